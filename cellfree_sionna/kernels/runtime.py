@@ -4,30 +4,42 @@ Kernels release the GIL and run in plain threads. numba's own thread pool is not
 fallback aborts the process when two TensorFlow threads enter it at once.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numba
 import numpy as np
 
+from .cache import keep_on_disk
 from .simd import LANES
 
 #: An entry for each caller that fills the cores itself just now
 _filling: list[None] = []
 _CORES: int = vars(numba.config)["NUMBA_NUM_THREADS"]
 _INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_pool = ThreadPoolExecutor(_CORES, thread_name_prefix="cellfree-kernel")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_CORES, thread_name_prefix="cellfree-kernel")
+
+
+# A forked child has none of its parent's threads, and would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(nogil=True, **options)(function)
+    keep_on_disk(compiled)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -59,7 +71,7 @@ def in_parallel(work: Callable[[int, int], None], count: int, grain: int = 1) ->
     grains = -(-count // grain)
     parts = max(1, min(grains, 1 if _filling else _CORES))
     first, *others = pairwise(min(count, grain * (grains * part // parts)) for part in range(parts + 1))
-    pending = [_pool.submit(work, *span) for span in others]
+    pending = [_pool().submit(work, *span) for span in others]
     work(*first)
     for future in pending:
         future.result()

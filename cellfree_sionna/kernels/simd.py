@@ -3,8 +3,6 @@
 LLVM maps them to whatever the processor has (one AVX-512 register, two of AVX2, four of NEON), so
 the kernels do not depend on the auto-vectoriser. Arithmetic operators work lane by lane, and a
 scalar operand is repeated over the lanes. Loads and stores check no bounds.
-
-numba's cache watches only a kernel's own file: delete `__pycache__` after changing this one.
 """
 
 import operator

@@ -1,0 +1,80 @@
+"""The kernels' machine code on disk. It only saves time, so no fault of it reaches the caller.
+
+numba's own cache watches one source file, and lets machines that share a folder race for its index.
+Here there is no index: a file's name is a digest of everything that its content depends on.
+"""
+
+import hashlib
+import inspect
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core import caching, serialize
+
+_DIGEST_BYTES = 32
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"\0".join(parts)).digest()
+
+
+class _Files:
+    """One file per processor, signature and state of the sources, headed by a checksum."""
+
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        source = Path(inspect.getfile(function))
+        sources = sorted({source, *Path(__file__).parent.rglob("*.py")})
+        tools = f"{sys.version} {numba.__version__} {llvmlite.__version__}"
+        self._sources = _digest(tools.encode(), *(path.read_bytes() for path in sources))
+        self._folder, self._stem = folder, f"{source.stem}.{function.__name__}"
+
+    def _path(self, key: Any) -> Path:
+        """numba's `key` holds the signature, and the processor's name and features."""
+        return self._folder / f"{self._stem}.{_digest(self._sources, repr(key).encode()).hex()[:32]}.nbc"
+
+    def load(self, key: Any) -> Any:
+        content = self._path(key).read_bytes()
+        checksum, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return pickle.loads(code) if checksum == _digest(code) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        code, unfinished = serialize.dumps(data), self._folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            unfinished.write_bytes(_digest(code) + code)
+            unfinished.replace(self._path(key))
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._stem}.*.nbc"):
+            path.unlink(missing_ok=True)
+
+
+class _OptionalCache(caching.FunctionCache):
+    _cache_file: Any
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(Path(self.cache_path), function)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def keep_on_disk(compiled: Any) -> None:
+    """Give a numba function the cache, unless no folder is writable or its source is not a file."""
+    with suppress(Exception):
+        compiled._cache = _OptionalCache(compiled.py_func)
