@@ -1,6 +1,6 @@
 """The compiled 5G LDPC decoder."""
 
-from numbers import Integral
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,29 +12,45 @@ from ..errors import InputError
 from ..kernels import sum_product
 from ..kernels.runtime import in_parallel
 from ..kernels.simd import LANES
+from ..kernels.sum_product import LLR_MAX
 from ..tensors.modes import under_xla
+from .decodable import warn_of_encoder
 from .graph import TannerGraph, tanner_graph
+from .options import (
+    check_flag,
+    check_llr_type,
+    check_num_iter,
+    check_precision,
+    check_rule,
+    refuse_what_is_lacking,
+)
 
 
 class FastLDPC5GDecoder(Block):
-    """Exact sum-product decoding on all CPU cores, in place of Sionna's `LDPC5GDecoder`.
+    """Belief propagation on all CPU cores, in place of Sionna's `LDPC5GDecoder`.
 
-    It follows Sionna's flooding schedule and clips LLRs at ±20 as Sionna does. It runs eagerly and
-    in `tf.function`. It does not compile under XLA, has no gradient, and computes in single precision.
+    It follows Sionna's schedules and clips LLRs at ±20 as Sionna does. It runs eagerly and in
+    `tf.function`. It does not compile under XLA, has no gradient, and computes in single precision.
+    It warns of a code that fails even without noise.
 
     Args:
         encoder: The Sionna encoder whose code, rate matching and interleaver are undone.
         hard_out: Return bits instead of posterior LLRs.
         return_infobits: Return the `k` information bits instead of the `n` code bits.
-        num_iter: Number of iterations.
+        num_iter: Number of iterations, at most 10,000.
         early_stop: Finish a codeword once it passes all parity checks. Its LLRs are then smaller.
+        cn_update: "boxplus" or "boxplus-phi", which both name exact sum-product decoding; "minsum";
+            or "offset-minsum", with Sionna's offset of 0.5.
+        cn_schedule: "flooding" or "layered".
         precision: "single" or "double", for the output. Defaults to Sionna's `config.precision`.
+        **sionnas: Sionna's other keywords, which are refused unless they ask for what is done anyway.
 
-    Call it with LLRs log P(1)/P(0) of shape `[..., n]`. It returns `[..., k]` or `[..., n]`.
+    Call it with LLRs log P(1)/P(0) of shape `[..., n]`, and optionally a `num_iter` for this call.
+    It returns `[..., k]` or `[..., n]`.
     """
 
     encoder: LDPC5GEncoder
-    num_iter: int
+    _num_iter: int
     _hard_out: bool
     _early_stop: bool
     _graph: TannerGraph
@@ -48,46 +64,93 @@ class FastLDPC5GDecoder(Block):
         num_iter: int = 20,
         early_stop: bool = False,
         *,
+        cn_update: str = "boxplus-phi",
+        cn_schedule: str = "flooding",
         precision: str | None = None,
+        **sionnas: Any,
     ) -> None:
-        super().__init__(precision=precision)
+        super().__init__(precision=check_precision(precision))
         if not isinstance(encoder, LDPC5GEncoder):
             raise InputError(f"encoder must be Sionna's LDPC5GEncoder, not {type(encoder).__name__}.")
-        if not isinstance(num_iter, Integral) or num_iter < 0:
-            raise InputError(f"num_iter must be a whole number, 0 or more, not {num_iter!r}.")
+        refuse_what_is_lacking(**sionnas)
         self.encoder = encoder
-        self.num_iter = int(num_iter)
-        self._hard_out, self._early_stop = bool(hard_out), bool(early_stop)
+        self._hard_out = check_flag("hard_out", hard_out)
+        self._early_stop = check_flag("early_stop", early_stop)
+        self._cn_update, self._cn_schedule = check_rule(cn_update, cn_schedule)
+        if "minsum" in self._cn_update or self._cn_schedule == "layered":
+            raise InputError(f"FastLDPC5GDecoder lacks cn_update={cn_update!r}, cn_schedule={cn_schedule!r}.")
         self._graph = tanner_graph(encoder)
-        self._wanted = np.arange(encoder.k, dtype=np.int32) if return_infobits else self._graph.sent
+        infobits = check_flag("return_infobits", return_infobits)
+        self._wanted = np.arange(encoder.k, dtype=np.int32) if infobits else self._graph.sent
+        self.num_iter = num_iter
+
+    @property
+    def k(self) -> int:
+        """Information bits per codeword."""
+        return self.encoder.k
+
+    @property
+    def n(self) -> int:
+        """Code bits per codeword, after rate matching."""
+        return self.encoder.n
+
+    @property
+    def coderate(self) -> float:
+        return self.k / self.n
+
+    @property
+    def llr_max(self) -> float:
+        return LLR_MAX
+
+    @llr_max.setter
+    def llr_max(self, value: float) -> None:
+        refuse_what_is_lacking(llr_max=value)
+
+    @property
+    def num_iter(self) -> int:
+        """The iterations of a call that names none."""
+        return self._num_iter
+
+    @num_iter.setter
+    def num_iter(self, value: int) -> None:
+        self._num_iter = check_num_iter(value)
+        warn_of_encoder(self.encoder, self.n, self._num_iter, self._cn_schedule == "layered")
+
+    def _convert_to_tensor(self, value: Any) -> Any:
+        # An eager call runs no TensorFlow operation, since those can hang in a forked process.
+        return value
 
     @tf.autograph.experimental.do_not_convert
-    def call(self, llr: Any) -> tf.Tensor:
-        return self.decode_variables(tf.convert_to_tensor(llr), self._wanted)
+    def call(self, llr: Any, *, num_iter: Any = None, **sionnas: Any) -> tf.Tensor:
+        refuse_what_is_lacking(**sionnas)
+        return self.decode_variables(llr, self._wanted, num_iter)
 
-    def decode_variables(self, llr: tf.Tensor, wanted: np.ndarray) -> tf.Tensor:
+    def decode_variables(self, llr: Any, wanted: np.ndarray, num_iter: Any = None) -> tf.Tensor:
         """Decode, and return the variables `wanted` of the code's `TannerGraph`."""
-        if llr.shape[-1:] != [self.encoder.n]:
-            raise InputError(f"llr must have shape [..., n={self.encoder.n}], but has shape {llr.shape}.")
+        llr = np.asarray(llr) if tf.executing_eagerly() else tf.convert_to_tensor(llr)
+        check_llr_type(llr.dtype)
+        if tf.TensorShape(llr.shape)[-1:] != [self.n]:
+            raise InputError(f"llr must have shape [..., n={self.n}], but has shape {llr.shape}.")
+        if not tf.is_tensor(num_iter):
+            num_iter = self.num_iter if num_iter is None else check_num_iter(num_iter)
+        if tf.executing_eagerly():
+            out = self._run(wanted, llr, num_iter)
+            return tf.convert_to_tensor(out.astype(self.rdtype.as_numpy_dtype, copy=False))
         if under_xla():
             raise InputError("FastLDPC5GDecoder cannot run under XLA. Use graph mode, or Sionna's decoder.")
-        single = tf.stop_gradient(tf.cast(llr, tf.float32))
-        if tf.executing_eagerly():
-            out = self._run(np.asarray(single), wanted)
-        else:
-            out = tf.numpy_function(
-                lambda rows: self._run(rows, wanted), [single], tf.float32, stateful=False
-            )
+        inputs = [tf.stop_gradient(tf.cast(llr, tf.float32)), num_iter]
+        out = tf.numpy_function(partial(self._run, wanted), inputs, tf.float32, stateful=False)
         return tf.ensure_shape(tf.cast(out, self.rdtype), [*llr.shape[:-1], len(wanted)])
 
-    def _run(self, llr: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def _run(self, wanted: np.ndarray, llr: np.ndarray, num_iter: Any) -> np.ndarray:
         # Always a read-only view, so that numba compiles one version of the kernel.
-        rows = np.ascontiguousarray(llr).reshape(-1, self.encoder.n)
+        with np.errstate(over="ignore"):
+            rows = np.ascontiguousarray(llr, np.float32).reshape(-1, self.n)
         rows.flags.writeable = False
         if np.isnan(rows.max(initial=0.0)):
             raise InputError("llr holds NaN.")
         out = np.empty((len(rows), len(wanted)), np.float32)
         code = self._graph.check_start, self._graph.edge_variable, self._graph.sent, wanted
-        settings = self.num_iter, self._early_stop, self._hard_out
+        settings = check_num_iter(num_iter), self._early_stop, self._hard_out
         in_parallel(lambda a, b: sum_product.decode(rows[a:b], out[a:b], *code, *settings), len(rows), LANES)
         return out.reshape(*llr.shape[:-1], len(wanted))

@@ -1,0 +1,81 @@
+"""Checks of the decoders' arguments, which bear the names that Sionna's `LDPC5GDecoder` gives them."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, check_name, unknown_name
+from ..kernels.sum_product import LLR_MAX
+
+MAX_ITERATIONS = 10_000
+CN_UPDATES = ("boxplus", "boxplus-phi", "minsum", "offset-minsum")
+CN_SCHEDULES = ("flooding", "layered")
+#: Sionna's other keywords, with the values at which the fast decoder does what Sionna's does
+_FIXED: dict[str, tuple[Any, ...]] = {
+    "vn_update": ("sum",),
+    "llr_max": (LLR_MAX,),
+    "v2c_callbacks": (None, [], ()),
+    "c2v_callbacks": (None, [], ()),
+    "prune_pcm": (True, False),
+    "return_state": (False,),
+    "msg_v2c": (None,),
+}
+
+
+def _plain(value: Any) -> Any:
+    """The Python value of a NumPy scalar or of an eager scalar tensor."""
+    value = value.numpy() if hasattr(value, "numpy") else value
+    return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    value = _plain(value)
+    if not isinstance(value, Real) or value not in (0, 1):
+        hint = f" Write cn_update={value!r}." if str(value) in CN_UPDATES else ""
+        raise InputError(f"{name} must be True or False, not {value!r}.{hint}")
+    return bool(value)
+
+
+def check_num_iter(value: Any) -> int:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= MAX_ITERATIONS:
+        raise InputError(f"num_iter must be a whole number from 0 to {MAX_ITERATIONS:,}, not {value!r}.")
+    return int(value)
+
+
+def check_precision(precision: str | None) -> str | None:
+    return None if precision is None else check_name("precision", precision, ("single", "double"))
+
+
+def check_llr_type(dtype: Any) -> None:
+    """Refuse NumPy's and TensorFlow's types that hold no real numbers: symbols, or decided bits."""
+    if not dtype.name.startswith(("float", "bfloat", "int", "uint")):
+        raise InputError(f"llr must hold real numbers, but has the type {dtype.name}.")
+
+
+def check_rule(cn_update: Any, cn_schedule: Any) -> tuple[str, str]:
+    """The names of the check nodes' update and schedule. Sionna's "min" is "minsum"."""
+    for keyword, value, names in (
+        ("cn_update", cn_update, CN_UPDATES),
+        ("cn_schedule", cn_schedule, CN_SCHEDULES),
+    ):
+        if not isinstance(value, str):
+            raise InputError(f"{keyword} must be one of {', '.join(names)}, not a {type(value).__name__}.")
+    cn_update = "minsum" if cn_update == "min" else cn_update
+    return check_name("cn_update", cn_update, CN_UPDATES), check_name(
+        "cn_schedule", cn_schedule, CN_SCHEDULES
+    )
+
+
+def refuse_what_is_lacking(**keywords: Any) -> None:
+    """Accept Sionna's other keywords at the values that the fast decoder has, and refuse all else."""
+    for keyword, given in keywords.items():
+        if keyword not in _FIXED:
+            raise unknown_name("keyword", keyword, ("cn_update", "cn_schedule", "num_iter", *_FIXED))
+        value = _plain(given)
+        if not isinstance(value, Real | str | list | tuple | None) or value not in _FIXED[keyword]:
+            raise InputError(
+                f"FastLDPC5GDecoder has only {keyword}={_FIXED[keyword][0]!r}. "
+                "For anything else, use Sionna's LDPC5GDecoder."
+            )
