@@ -1,7 +1,12 @@
-"""The error for bad input, and the wording of its commonest case."""
+"""The errors that users see, their commonest wordings, and the check of the installed Sionna."""
 
+import importlib
+import importlib.util
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,6 +15,18 @@ class InputError(ValueError):
 
 class UnsupportedSionna(InputError, ImportError):
     """The installed Sionna is not one for TensorFlow."""
+
+
+class ClusterError(RuntimeError):
+    """Workers or their scheduler failed. What was stored is safe."""
+
+
+def shortened(value: object) -> str:
+    """A value as a message may quote it."""
+    if isinstance(value, int) and abs(value) >= 10**30:
+        return "a number of more than 30 digits"
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -32,11 +49,12 @@ def check_snr(*snrs_db: float) -> None:
     """Refuse an SNR at which single precision would give out."""
     for snr_db in snrs_db:
         if not -60 <= snr_db <= 80:
-            raise InputError(f"The SNR must lie between -60 and 80 dB, not {snr_db:g}.")
+            shown = shortened(snr_db) if isinstance(snr_db, int) else f"{snr_db:g}"
+            raise InputError(f"The SNR must lie between -60 and 80 dB, not {shown}.")
 
 
 def require_sionna_1() -> None:
-    """Sionna 2 is built on PyTorch. Say so, before its import fails in some other way."""
+    """Call this before importing Sionna. Sionna 2 is built on PyTorch, and would fail in some other way."""
     from importlib import metadata
 
     for distribution in ("sionna", "sionna-no-rt"):
@@ -50,3 +68,29 @@ def require_sionna_1() -> None:
                 f"release for TensorFlow. "
                 f'Run: pip uninstall {distribution} && pip install "sionna-no-rt>=1.2,<2"'
             )
+    _defer_ray_tracer()
+
+
+def _defer_ray_tracer() -> None:
+    """With Sionna RT installed, `import sionna` loads the ray tracer, which fails without LLVM.
+
+    So the package is set up without running its `__init__`, and loads each of its parts on first use.
+    """
+    spec = None if "sionna" in sys.modules else importlib.util.find_spec("sionna")
+    if (
+        spec is None
+        or spec.origin is None
+        or not (folder := Path(spec.origin).parent).joinpath("rt").is_dir()
+    ):
+        return
+
+    def load(name: str) -> Any:
+        if (folder / name / "__init__.py").is_file():
+            return importlib.import_module(f"sionna.{name}")
+        if name == "__version__":
+            return load("phy").__version__
+        raise AttributeError(f"module 'sionna' has no attribute {name!r}")
+
+    package = importlib.util.module_from_spec(spec)
+    vars(package)["__getattr__"] = load
+    sys.modules.setdefault("sionna", package)

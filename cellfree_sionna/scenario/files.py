@@ -41,6 +41,12 @@ def read_toml(path: Path) -> Values:
             f"{path} is not valid TOML: {error}. Text needs straight quotes, decimals need a point, "
             "and a Windows path needs single quotes."
         ) from None
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{path} holds a number that is too long, or lists that are nested too deeply."
+        ) from None
 
 
 def _lower_keys(table: Values, path: Path) -> Values:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from .arrays import Array
+from .limits import MOST_METRES, MOST_NODES
 from .section import Count, Number, Section
 
 _DEFAULT_SIDE_M = 1000.0
@@ -21,15 +22,15 @@ COUNTS_OF_ARRAY = {
 class Network(Section):
     """The APs and the users. Arrays fix the counts; what is not given is drawn anew in each trial."""
 
-    num_aps: Count = 100
+    num_aps: Count = Field(default=100, le=MOST_NODES)
     """Number of access points, L."""
-    num_users: Count = 100
+    num_users: Count = Field(default=100, le=MOST_NODES)
     """Number of single-antenna users, K."""
-    num_ap_antennas: Count = 4
+    num_ap_antennas: Count = Field(default=4, le=16_384)
     """Antennas per AP, N: a half-wavelength line along the y axis."""
-    side_m: Number = Field(default=_DEFAULT_SIDE_M, gt=0)
+    side_m: Number = Field(default=_DEFAULT_SIDE_M, gt=0, le=2 * MOST_METRES)
     """Side of the square in which positions are drawn. With given positions, it defaults to their extent."""
-    ap_height_m: Number = Field(default=10.0, ge=0)
+    ap_height_m: Number = Field(default=10.0, ge=0, le=MOST_METRES)
     """Height of the APs that have none of their own. Such users stand at 0 m, or at 1.5 m in a scene."""
     wrap_around: bool = True
     """Join opposite edges of the square. With given positions, it defaults to false."""
@@ -55,6 +56,7 @@ class Network(Section):
             if positions.ndim != 2 or positions.shape[1] not in (2, 3) or np.iscomplexobj(positions):
                 raise ValueError(f"needs rows of x, y and optionally height, but has shape {positions.shape}")
             _refuse_where(~np.isfinite(positions), "is not a finite number")
+            _refuse_where(np.abs(positions) > MOST_METRES, f"is beyond {MOST_METRES:,} m")
         return positions
 
     @field_validator("gains_db")
@@ -124,6 +126,10 @@ class Network(Section):
         for key, counts in COUNTS_OF_ARRAY.items():
             array = getattr(self, key)
             for count, size in zip(counts, () if array is None else array.shape, strict=False):
+                if size > MOST_NODES:
+                    raise ValueError(
+                        f"network.{key} has shape {array.shape}, and the limit is {MOST_NODES:,}"
+                    )
                 expected, source = found.setdefault(count, (size, f"network.{key}"))
                 if size != expected:
                     hint = " It needs a row per AP and a column per user: is it transposed?"

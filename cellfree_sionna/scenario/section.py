@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self, get_args
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, shortened, unknown_name
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -61,9 +61,11 @@ class Section(BaseModel):
         if fault["type"] == "extra_forbidden":
             raise unknown_name(kind, key, cls.setting_names())
         reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if fault["type"] == "less_than_equal":
+            reason = f"must be at most {fault['ctx']['le']:,}".removesuffix(".0")
         if not key or (fault["type"] == "value_error" and isinstance(fault["input"], dict)):
             raise InputError(reason if reason[-1] in ".?" else reason + ".")
-        given = f" = {fault['input']!r}" if np.isscalar(fault["input"]) else ""
+        given = f" = {shortened(fault['input'])}" if np.isscalar(fault["input"]) else ""
         raise InputError(f"Bad {kind} {key}{given}: {reason.rstrip('.')}.")
 
     def differences(self, other: "Section") -> dict[str, tuple[Any, Any]]:
@@ -75,6 +77,18 @@ class Section(BaseModel):
                 found |= {f"{key}.{name}": pair for name, pair in mine.differences(theirs).items()}
             elif not np.array_equal(mine, theirs):
                 found[key] = mine, theirs
+        return found
+
+    def changed(self) -> dict[str, Any]:
+        """The settings that differ from their defaults, by dotted name."""
+        found: dict[str, Any] = {}
+        for key, field in type(self).model_fields.items():
+            value, default = getattr(self, key), field.get_default(call_default_factory=True)
+            if isinstance(value, Section):
+                found |= {key: True} if default is None else {}
+                found |= {f"{key}.{name}": inner for name, inner in value.changed().items()}
+            elif not np.array_equal(value, default):
+                found[key] = value
         return found
 
     def __eq__(self, other: object) -> bool:

@@ -1,7 +1,6 @@
 """The settings of the radio channel, the frame and the receiver."""
 
 import math
-from fractions import Fraction
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -18,17 +17,17 @@ class Channel(Section):
     """The gain falls by ten times this many dB per decade of distance."""
     shadowing_db: Number = Field(default=4.0, ge=0, le=30)
     """Standard deviation of the log-normal shadowing."""
-    shadowing_distance_m: Number = Field(default=0.0, ge=0)
+    shadowing_distance_m: Number = Field(default=0.0, ge=0, le=1e12)
     """Distance between users at which the correlation of their shadowing halves. 0: independent."""
-    azimuth_spread_deg: Number = Field(default=15.0, ge=0)
+    azimuth_spread_deg: Number = Field(default=15.0, ge=0, le=1e6)
     """Standard deviation of the azimuth in the local scattering model."""
-    elevation_spread_deg: Number = Field(default=15.0, ge=0)
+    elevation_spread_deg: Number = Field(default=15.0, ge=0, le=1e6)
     """The same for the elevation."""
-    bandwidth_hz: Number = Field(default=20e6, gt=0)
+    bandwidth_hz: Number = Field(default=20e6, ge=1e-3, le=1e15)
     """Sets the noise power, at -174 dBm/Hz."""
     noise_figure_db: Number = Field(default=5.0, ge=0, le=100)
     """Noise figure of the APs."""
-    carrier_hz: Number = Field(default=2e9, gt=0)
+    carrier_hz: Number = Field(default=2e9, gt=0, le=1e15)
     """Carrier frequency. Only ray tracing uses it."""
 
     @property
@@ -39,7 +38,7 @@ class Channel(Section):
 class Power(Section):
     """Fractional power control."""
 
-    max_mw: Number = Field(default=100.0, gt=0)
+    max_mw: Number = Field(default=100.0, ge=1e-12, le=1e12)
     """Power of the weakest user, before any scaling to an SNR."""
     exponent: Number = Field(default=0.5, ge=0, le=1)
     """0 is full power for all. 1 makes all users' summed received powers equal."""
@@ -48,11 +47,11 @@ class Power(Section):
 class Frame(Section):
     """Pilots, data and code. Each user sends one codeword per frame."""
 
-    num_pilots: Count = 12
+    num_pilots: Count = Field(default=12, le=100_000)
     """Orthogonal pilots, which is also the number of pilot symbols."""
-    num_data_symbols: Count = 128
+    num_data_symbols: Count = Field(default=128, le=100_000)
     """Data symbols per frame."""
-    bits_per_symbol: Count = 2
+    bits_per_symbol: Count = Field(default=2, le=100)
     """2 is QPSK, 4 is 16-QAM, 6 is 64-QAM and 8 is 256-QAM."""
     coderate: Number = 0.5
     """Rate of the 5G LDPC code, from 1/5 to 0.95."""
@@ -60,8 +59,11 @@ class Frame(Section):
     @field_validator("coderate", mode="before")
     @classmethod
     def _read_fraction(cls, rate: Any) -> Any:
+        if not isinstance(rate, str):
+            return rate
+        numerator, slash, denominator = rate.partition("/")
         try:
-            return float(Fraction(rate)) if isinstance(rate, str) else rate
+            return float(numerator) / float(denominator if slash else 1)
         except (ValueError, ZeroDivisionError):
             raise ValueError("must be a number such as 0.5 or 1/2") from None
 
@@ -108,11 +110,11 @@ class Receiver(Section):
     """Which LLRs of the decoder form the soft symbols: posterior or extrinsic."""
     csi: Literal["estimated", "genie"] = "estimated"
     """Channel knowledge: estimated from the pilots, or genie (perfect)."""
-    outer_iterations: Count = 3
+    outer_iterations: Count = Field(default=3, le=1000)
     """Rounds of detection and decoding."""
-    inner_iterations: Count = 20
+    inner_iterations: Count = Field(default=20, le=100_000)
     """LDPC iterations per round."""
     early_stop: bool = False
     """Let the fast decoder finish a codeword once it passes the parity checks."""
-    moment_draws: Count = Field(default=60, ge=2)
+    moment_draws: Count = Field(default=60, ge=2, le=1_000_000)
     """Fading draws from which the LSFD moments are estimated."""

@@ -79,6 +79,11 @@ def test_one_position_with_a_height(save, text):
     np.testing.assert_allclose(read_positions(save(text)), [[10, 20, 3.048]])
 
 
+@pytest.mark.parametrize("rows", [[[0, 0, 10], [100, 0, 10]], [[0, 0, 10], [150, 20, 12], [300, 140, 8]]])
+def test_whole_coordinates_with_plain_heights_are_no_ids(save, rows):
+    assert read_positions(save("\n".join(",".join(map(str, row)) for row in rows))).tolist() == rows
+
+
 def test_a_unit_in_the_header_admits_values_that_look_like_degrees(save):
     assert read_positions(save("x (m),y (m)\n48.137,11.575")).tolist() == [[48.137, 11.575]]
 
@@ -98,6 +103,12 @@ def test_a_unit_in_the_header_admits_values_that_look_like_degrees(save):
         ("10,50,90,130,170\n20,25,30,35,40", "not 5"),
         ("10,50,900\n20,25,300", "transposed"),
         ("0,5,10\n1,5,10\n2,5,10", "id, x, y or x, y, height"),
+        ("1,10,50\n2,20,50\n5,30,50", "id, x, y or x, y, height"),
+        ("101,12,40\n205,80,75\n317,33,9", "id, x, y or x, y, height"),
+        ("17,12.5,40.1\n4,80.2,75\n230,33,9", "id, x, y or x, y, height"),
+        ("3,150,8\n1,20,4\n2,90,12", "id, x, y or x, y, height"),
+        ("1.0e0,12,40\n2.0e0,80,75\n3.0e0,33,9", "id, x, y or x, y, height"),
+        ("12.5,40,1\n80,75,2\n33,9,4", "x, y, id or x, y, height"),
         ("0,1\n10,20", "column numbers or a position"),
         ("x,y\n12,5,40,5", "line 2 has 4 cells"),
         ("x,y\n1,2\n3\n5,6", "line 3, column 2: the value is missing"),
@@ -137,6 +148,10 @@ def test_doubtful_positions_are_refused(save, text, cause):
         "# AP1 AP2\n-80.5,-101.25\n-95,-inf\n-110,-77",
         "# rows: users\n-80.5,-101.25\n-95,-inf\n-110,-77",
         "UE1,-80.5,-101.25\nUE2,-95,-inf\nUE3,-110,-77",
+        "UE3,UE2,UE1\n-110,-95,-80.5\n-77,-inf,-101.25",
+        "UE2 (dB),UE0 (dB),UE1 (dB)\n-110,-80.5,-95\n-77,-101.25,-inf",
+        ",UE3,UE1,UE2\nAP 2,-77,-101.25,-inf\nAP 1,-110,-80.5,-95",
+        "user,AP2,AP1\n3,-77,-110\n1,-101.25,-80.5\n2,-inf,-95",
     ],
 )
 def test_gains_as_people_save_them(save, text):
@@ -152,8 +167,6 @@ def test_gains_as_people_save_them(save, text):
         ("blocked,blocked\n-70,-60", "line 1"),
         ("AP1,blocked,none\nAP2,-70,-60", "line 1, column 2"),
         ("u1,u2\n-80,5,-90,5", "header has 2 cells"),
-        ("UE2,UE1\n-80,-90", "out of order"),
-        ("AP 2,-80,-90\nAP 1,-70,-60", "out of order"),
         ("ap,user,gain_db\n0,0,-80\n0,1,-90", "list of links"),
         ("# linear gains\n2e3,5\n0.1,70", "linear"),
         (",UE1,UE2\nUE1,-80,-90\nUE2,-70,-60", "both rows and columns"),

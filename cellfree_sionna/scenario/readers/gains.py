@@ -58,9 +58,9 @@ def _from_table(table: Table) -> np.ndarray:
     heading = " ".join(cell for row in table.heading for cell in row.cells)
     if np.all(gains >= 0) and "linear" in words(heading):
         raise InputError("the gains are marked as linear. Give 10*log10 of them, in dB.")
-    _refuse_shuffled(labels[start:stop])
+    gains = gains[:, _order(labels[start:stop])]
     if start:
-        _refuse_shuffled(table.column(columns[0]))
+        gains = gains[_order(table.column(columns[0]))]
     row_labels = [*labels[:start], *labels[stop:], *table.column(columns[0])]
     row_kind = "user" if USERS_IN_ROWS.search(heading) else _kind(row_labels)
     column_kind = _kind(labels[start:stop])
@@ -102,12 +102,13 @@ def _refuse_lost_gains(table: Table, header: Row) -> None:
             raise InputError(f"line {row.line} holds no gains.")
 
 
-def _refuse_shuffled(labels: Sequence[str]) -> None:
-    """Labels such as UE1, UE10, UE2 leave open whether their numbers or their places match other files."""
-    numbers = [int(match[1]) for label in labels if (match := re.fullmatch(r"\D*(\d+)", label))]
-    in_order = sorted(numbers)
-    if numbers != in_order and in_order in (list(range(len(labels))), list(range(1, len(labels) + 1))):
-        raise InputError(f"the labels {', '.join(labels[:4])} ... are out of order. Sort them by number.")
+def _order(labels: Sequence[str]) -> list[int]:
+    """Labels such as UE3, UE1, UE2, which count from 0 or 1, are sorted. Others are names, and stay."""
+    matches = [match for label in labels if (match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", label))]
+    numbers, places = [int(match[2]) for match in matches], list(range(len(labels)))
+    if sorted(numbers) not in (places, [place + 1 for place in places]):
+        return places
+    return sorted(places, key=numbers.__getitem__)
 
 
 def _are_ids(cells: Sequence[str], gains: Sequence[str]) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ..limits import MOST_NODES, MOST_POSITIONS_BYTES
 from .binary import binary_format, load_array
 from .cells import is_counting, words
 from .files import reading
@@ -31,6 +32,7 @@ GEOGRAPHIC = {"lat", "latitude", "lon", "long", "lng", "longitude", "deg", "degr
 # The labels that pandas, R, MATLAB and Excel make up.
 AUTOMATIC_LABEL = re.compile(r"((v|var|col|column) ?\d+)?", re.IGNORECASE)
 MAX_LIKELY_HEIGHT_M = 100.0
+MAX_MAST_HEIGHT_M = 30.0
 ADD_HEADER = "Use a text file with a header such as 'x (m),y (m),height (m)' and a row per position."
 PROJECT = "Project them to metres, for example to UTM."
 
@@ -39,8 +41,8 @@ def read_positions(path: Path) -> np.ndarray:
     """x, y and, if the file has it, height in metres, as [count, 2 or 3]."""
     with reading(path):
         if binary_format(path):
-            return _from_array(load_array(path, USUAL_NAMES))
-        table = load_table(path)
+            return _from_array(load_array(path, USUAL_NAMES, 3 * MOST_NODES))
+        table = load_table(path, MOST_POSITIONS_BYTES)
         for header in reversed(table.heading):
             if _is_header(header, table):
                 return _from_labelled(table, header)
@@ -56,7 +58,7 @@ def _from_array(array: np.ndarray) -> np.ndarray:
             f"expected [count, 2 or 3] real numbers or a complex vector x + jy, not {array.dtype} "
             f"of shape {list(array.shape)}."
         )
-    return _plausible(array if array.shape[1] in (2, 3) else array.T)
+    return _without_ids(_plausible(array if array.shape[1] in (2, 3) else array.T))
 
 
 def _axis(label: str) -> str | None:
@@ -129,7 +131,7 @@ def _from_unlabelled(table: Table) -> np.ndarray:
     # pandas labels unnamed columns 0, 1, 2 and leaves the cell above its index empty.
     first = table.rows[0].cells[: table.rows[0].width]
     if len(table.rows) > 1 and first in (["", "0", "1"], ["", "0", "1", "2"]):
-        return _plausible(table._replace(rows=table.rows[1:]).numbers(table.columns[1:]))
+        return _without_ids(_plausible(table._replace(rows=table.rows[1:]).numbers(table.columns[1:])))
     if first in (["0", "1"], ["0", "1", "2"]):
         raise InputError(f"line {table.rows[0].line} may be column numbers or a position. {ADD_HEADER}")
 
@@ -141,7 +143,27 @@ def _from_unlabelled(table: Table) -> np.ndarray:
         values = values[:, 1:]
     if values.shape[1] not in (2, 3):
         raise InputError(f"expected 2 or 3 columns of numbers, not {values.shape[1]}. {ADD_HEADER}")
-    return _plausible(values)
+    begins_with_numbers = columns[0] == table.columns[0] and len(columns) == values.shape[1]
+    return _without_ids(_plausible(values)) if begins_with_numbers else _plausible(values)
+
+
+def _without_ids(positions: np.ndarray) -> np.ndarray:
+    """Refuse three columns of which the first or the last may be ids, in any order and with gaps."""
+    if positions.shape[1] < 3 or len(positions) < 2:
+        return positions
+    first, second, third = positions.T
+    is_whole = positions == positions.round()
+    if is_whole[:, 0].all() and first.min() >= 0 and len(set(first)) == len(first):
+        is_rising = bool(np.all(np.diff(first) > 0))
+        # Ids lie closer together than coordinates in metres.
+        are_dense = np.median(np.diff(np.sort(first))) <= 3 and (is_rising or np.ptp(first) < 2 * len(first))
+        are_sorted = is_rising or np.all(np.diff(first) < 0)
+        are_heights = np.ptp(third) == 0 or third.max() <= min(MAX_MAST_HEIGHT_M, np.ptp(second) / 4)
+        if are_dense or (not are_heights and (are_sorted or not is_whole[:, 1].all())):
+            raise InputError(f"the columns may be id, x, y or x, y, height. {ADD_HEADER}")
+    if len(third) > 2 and third[0] in (0, 1) and is_whole[:, 2].all() and np.all(np.diff(third) > 0):
+        raise InputError(f"the columns may be x, y, id or x, y, height. {ADD_HEADER}")
+    return positions
 
 
 def _refuse_other_header(row: Row, table: Table) -> None:

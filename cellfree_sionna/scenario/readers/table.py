@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ..limits import MOST_NODES, MOST_TEXT_BYTES
 from .cells import MISSING, decimal_mark, is_name, is_number, to_number, words
 from .text import load_text
 
@@ -21,6 +22,8 @@ TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(#|%|//)\s[^,;\t]*$")
 # A unit in brackets stays with the word before it.
 SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])')
+MOST_LINES = MOST_NODES + 1000
+MOST_CELLS = 30_000_000
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
@@ -62,8 +65,13 @@ class Table(NamedTuple):
         return np.array([[_number(row, column, mark) for column in columns] for row in self.rows])
 
 
-def load_table(path: Path) -> Table:
-    text = unicodedata.normalize("NFKC", load_text(path)).translate(LOOKALIKES)
+def load_table(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> Table:
+    text = load_text(path, most_bytes)
+    if text.count("\n") > MOST_LINES:
+        raise InputError(f"the file has more than {MOST_LINES:,} lines.")
+    if sum(map(text.count, ",;\t|")) > MOST_CELLS:
+        raise InputError(f"the file has more than {MOST_CELLS:,} separators. Save it as .npy or .mat.")
+    text = unicodedata.normalize("NFKC", text).translate(LOOKALIKES)
     lines = _numbered_lines(text)
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[1], re.IGNORECASE)
     if declared:

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from ...errors import InputError
+from ..limits import MOST_TEXT_BYTES, check_bytes
 from .files import check_file, reading
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -22,10 +23,14 @@ def read_text(path: Path) -> str:
         return load_text(path)
 
 
-def load_text(path: Path) -> str:
+def load_text(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> str:
     """`read_text` for readers that name the file themselves."""
     check_file(path)
-    data = path.read_bytes()
+    check_bytes("the file", path.stat().st_size, most_bytes)
+    # A pipe or a device states no size.
+    with path.open("rb") as file:
+        data = file.read(most_bytes + 1)
+    check_bytes("the file", len(data), most_bytes)
     # Joined files carry byte-order marks in the middle, and DOS programs end with Ctrl-Z.
     text = data.decode(_encoding(data), errors="replace").replace("\ufeff", "").rstrip("\x1a")
     text = re.sub(r"\r*\n|[\r\x85\u2028\u2029]", "\n", text)
