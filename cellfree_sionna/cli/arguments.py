@@ -8,8 +8,6 @@ from typer import Option
 
 from ..errors import InputError
 
-_MOST_SNRS = 1000
-
 Seed = Annotated[int, Option(help="Trial i depends only on the seed and i.")]
 Decoder = Annotated[str, Option(help="fast (CPU kernels) or sionna (pure TensorFlow).")]
 Workers = Annotated[int | None, Option(help="Start this many local dask workers, instead of using threads.")]
@@ -20,6 +18,8 @@ Scheduler = Annotated[
 
 def snr_list(text: str) -> list[float]:
     """`0,5,10`, the inclusive `-5:20:5`, or a mix of both."""
+    from ..study.job import MOST_SNRS
+
     snrs: list[float] = []
     for item in text.replace("−", "-").split(","):
         try:
@@ -30,9 +30,11 @@ def snr_list(text: str) -> list[float]:
             raise InputError(
                 f"--snr-db takes numbers such as 0,5,10 or first:last:step, not '{item}'."
             ) from None
-        if not 1 <= number <= _MOST_SNRS:
-            raise InputError(f"--snr-db {item} must give 1 to {_MOST_SNRS} SNRs. Write first:last:step.")
+        if not 1 <= number <= MOST_SNRS:
+            raise InputError(f"--snr-db {item} must give 1 to {MOST_SNRS:,} SNRs. Write first:last:step.")
         snrs += [first + index * step for index in range(number)]
+        if len(snrs) > MOST_SNRS:
+            raise InputError(f"--snr-db takes at most {MOST_SNRS:,} SNRs.")
     return snrs
 
 
@@ -45,6 +47,6 @@ def settings(pairs: list[str]) -> dict[str, Any]:
             raise InputError(f"--set takes KEY=VALUE, such as network.num_users=20, not '{pair}'.")
         try:
             changes[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (ValueError, RecursionError):
             changes[key] = text
     return changes

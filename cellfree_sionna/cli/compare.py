@@ -20,7 +20,6 @@ def compare(
     from ..study.tables import with_interval
     from .display import print_table
 
-    one, other = (text.partition("/")[::2] if "/" in text else text for text in (first, second))
     rows = [
         {
             "SNR dB": f"{row.snr_db:g}",
@@ -31,6 +30,6 @@ def compare(
             "ratio (95%)": with_interval(row, "ratio"),
             "lower": str(row.lower),
         }
-        for row in load_study(folder).compare(one, other, metric).itertuples()
+        for row in load_study(folder).compare(first, second, metric).itertuples()
     ]
     print_table(rows)

@@ -1,5 +1,6 @@
 """The progress bar and the tables."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -44,6 +45,10 @@ def print_table(rows: list[dict[str, str]], text_columns: int = 0) -> None:
     Console(width=400).print(table)
 
 
+def _cell(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.2f}"
+
+
 def print_summary(final: Any) -> None:
     """Rows of `Study.final`."""
     rows = [
@@ -53,11 +58,11 @@ def print_summary(final: Any) -> None:
             "SNR dB": f"{row.snr_db:g}",
             "trials": str(row.trials),
             "BER": f"{row.ber:.2e}" if row.bit_errors else "no errors",
-            "95% interval": f"{round(row.ber_low, 15):.1e} – {row.ber_high:.1e}"
+            "95% interval": f"{round(row.ber_low, 15):.1e} to {row.ber_high:.1e}"
             if row.bit_errors
             else f"< {row.ber_high:.1e}",
-            "APs/user": f"{row.aps_per_user:.2f}",
-            "SE": f"{row.se_mean:.2f}",
+            "APs/user": _cell(row.aps_per_user),
+            "SE": _cell(row.se_mean),
         }
         | ({"outage": f"{row.outage:.1%}"} if final.outage.any() else {})
         for row in final.itertuples()

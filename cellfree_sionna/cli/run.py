@@ -1,4 +1,3 @@
-import hashlib
 from pathlib import Path
 from typing import Annotated
 
@@ -35,6 +34,8 @@ def run(
     from ..scenario import Scenario
     from ..schemes.plugins import load_plugin
     from ..study import quiet
+    from ..study.identity import folder_digest
+    from ..study.job import Job
     from ..study.run import run_study
     from . import display
 
@@ -42,14 +43,16 @@ def run(
     for source in plugin or []:
         quiet.load_tensorflow()
         load_plugin(source)
-    digest = hashlib.sha256(f"{settings.model_dump_json()} {seed} {decoder}".encode()).hexdigest()
-    out = out or Path("results", f"{Path(scenario).stem}-{digest[:8]}")
+    job = Job.checked(
+        settings, selector or "all,llsf,llr-m,llr-target", receiver or "soft-ic", snrs, seed, decoder
+    )
+    out = out or Path("results", f"{Path(scenario).stem}-{folder_digest(settings, seed, decoder)}")
     with display.progress("Trials", trials, load_tensorflow=not (workers or scheduler)) as report:
         study = run_study(
             settings,
             out,
-            selector or "all,llsf,llr-m,llr-target",
-            receiver or "soft-ic",
+            list(job.selectors),
+            list(job.receivers),
             snrs,
             trials,
             seed=seed,
@@ -60,7 +63,8 @@ def run(
             batch_size=batch_size,
             progress=report,
         )
-    display.print_summary(study.final)
+    final = study.final
+    display.print_summary(final[final.selector.isin(job.selectors) & final.receiver.isin(job.receivers)])
     from ..figures.study_plots import save_ber
 
     print(f"Wrote {study.folder / 'summary.csv'} and {save_ber(study)}")

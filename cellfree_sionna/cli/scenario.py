@@ -1,3 +1,4 @@
+import sys
 from typing import Annotated
 
 from typer import Argument
@@ -8,4 +9,5 @@ def scenario(name: Annotated[str, Argument(help="paper, small, munich, or a TOML
     from ..scenario import Scenario
     from ..scenario.template import as_toml
 
-    print(as_toml(Scenario.load(name)), end="")
+    # TOML is UTF-8, whatever the terminal's encoding.
+    sys.stdout.buffer.write(as_toml(Scenario.load(name)).encode())

@@ -51,11 +51,15 @@ def caption(table: pd.DataFrame) -> str:
     return ", ".join([*(shared if len(shared) == 1 else []), *snr, trials, "95% intervals"])
 
 
-def se_quantiles(se: pd.DataFrame) -> pd.DataFrame:
-    """Each scheme's CDF, at 201 probabilities."""
-    levels = np.linspace(0, 1, 201)
-    quantiles = se.groupby(["selector", "receiver"], sort=False, observed=True).se.quantile(levels)
-    return quantiles.rename_axis(["selector", "receiver", "probability"]).reset_index()
+def se_quantiles(study: Study, snr_db: float) -> pd.DataFrame:
+    """The CDF of each scheme whose SE is known, at 201 probabilities."""
+    final, levels, rows = study.final, np.linspace(0, 1, 201), []
+    for scheme in final[(final.snr_db == snr_db) & final.se_mean.notna()][
+        ["selector", "receiver"]
+    ].to_numpy():
+        quantiles = np.quantile(study.se_of_point(scheme[0], scheme[1], snr_db), levels)
+        rows += [(*scheme, *pair) for pair in zip(levels, quantiles, strict=True)]
+    return pd.DataFrame(rows, columns=["selector", "receiver", "probability", "se"])
 
 
 def se_figure(quantiles: pd.DataFrame, title: str) -> Figure:
@@ -90,7 +94,7 @@ def save_ber(study: Study) -> Path:
     return save(rate_figure(study.final, "snr_db", SNR_LABEL), study.folder / "ber", ("png",))
 
 
-def save_all(study: Study, snr_db: float | None = None) -> Iterator[Path]:
+def save_all(study: Study, snr_db: float | None = None, out: Path | None = None) -> Iterator[Path]:
     final, snrs = study.final, sorted(study.summary.snr_db.unique())
     if not snrs:
         raise InputError(f"{study.folder} has no finished trials yet.")
@@ -98,6 +102,7 @@ def save_all(study: Study, snr_db: float | None = None) -> Iterator[Path]:
         raise InputError(f"The study has no SNR {snr_db:g}. It has: {', '.join(f'{snr:g}' for snr in snrs)}.")
     snr_db = min(snrs, key=lambda snr: abs(snr - 10)) if snr_db is None else snr_db
     chosen = final[final.snr_db == snr_db]
+    known = chosen[chosen.se_mean.notna()]
     by_links = rate_figure(chosen, "aps_per_user", "APs per user")
     by_links.axes[0].set_xscale("log")
     figures = {
@@ -106,10 +111,12 @@ def save_all(study: Study, snr_db: float | None = None) -> Iterator[Path]:
         "iterations": rate_figure(
             study.summary[study.summary.snr_db == snr_db], "iteration", "Outer iteration"
         ),
-        "se_cdf": se_figure(se_quantiles(study.se[study.se.snr_db == snr_db]), caption(chosen)),
+        "se_cdf": se_figure(se_quantiles(study, snr_db), caption(known)) if len(known) else None,
         "aps_per_user": by_links,
         "map": map_figure(study, snr_db),
     }
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         if figure is not None:
-            yield save(figure, study.folder / name)
+            yield save(figure, (out or study.folder) / name)

@@ -9,10 +9,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..study.store import write_atomically
+from ..study.disk import write_atomically
 
 #: Okabe and Ito's palette for colour-blind readers, without its yellow
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_NO_ERRORS = "no errors"
 _MARKERS = "os^DPX*hp<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
@@ -47,7 +48,7 @@ def set_title(axes: Axes, text: str) -> None:
 
 
 def error_curve(axes: Axes, x: Any, rows: Any, name: str, label: str, style: dict[str, Any]) -> None:
-    """The rate `name` with its intervals. A point without errors is only its upper bound, an arrow head."""
+    """The rate `name` with its intervals. It ends at a point without errors, marked at the axis's foot."""
     x, value, low, high = (
         np.asarray(v, float) for v in (x, *(rows[name + end] for end in ("", "_low", "_high")))
     )
@@ -55,9 +56,19 @@ def error_curve(axes: Axes, x: Any, rows: Any, name: str, label: str, style: dic
     axes.plot(x, np.where(seen, value, np.nan), label=label, **style)
     # A lower bound near 0 would stretch the axis over empty decades.
     axes.vlines(x[seen], np.maximum(low, value / 30)[seen], high[seen], color=style["color"], linewidth=0.7)
-    if not seen.all():
-        axes.plot(x[~seen], high[~seen], "v", color=style["color"], markersize=5, alpha=0.6, gid="bound")
     axes.set_yscale("log")
+    if (clean := value == 0).any():
+        # Each scheme's mark is larger than the last, so that they show through each other.
+        size = 5 + 2 * (sum(line.get_gid() == _NO_ERRORS for line in axes.lines) % 5)
+        foot = {"transform": axes.get_xaxis_transform(), "clip_on": False, "gid": _NO_ERRORS}
+        axes.plot(
+            x[clean], np.full(clean.sum(), 0.03), "v", color=style["color"], ms=size, mfc="none", **foot
+        )
+        axes.set_ymargin(0.1)
+    if seen.any():
+        axes.autoscale(axis="y")
+    elif not any(line.get_gid() != _NO_ERRORS and np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        axes.set_ylim(1e-6, 1)
 
 
 def add_legend(figure: Figure) -> None:
@@ -67,8 +78,8 @@ def add_legend(figure: Figure) -> None:
         entries |= {
             label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries
         }
-    if any(line.get_gid() == "bound" for axes in figure.axes for line in axes.lines):
-        entries["no errors: upper bound"] = figure.axes[0].plot([], [], "v", color="grey")[0]
+    if any(line.get_gid() == _NO_ERRORS for axes in figure.axes for line in axes.lines):
+        entries[_NO_ERRORS] = figure.axes[0].plot([], [], "v", color="grey", mfc="none")[0]
     columns = -(-len(entries) // int(figure.get_figheight() * 5))
     legend = figure.legend(
         entries.values(),

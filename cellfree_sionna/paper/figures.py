@@ -64,7 +64,7 @@ def links_against_aps(lab: Lab) -> Made:
 
 def se_distribution(lab: Lab) -> Made:
     study = e.selectors(lab, [e.SNR_DB])
-    table = se_quantiles(study.se)
+    table = se_quantiles(study, e.SNR_DB)
     return table.assign(trials=lab.trials), se_figure(table, caption(study.final))
 
 

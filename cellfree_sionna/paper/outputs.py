@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..figures.style import save
-from ..study.store import write_atomically
+from ..study.disk import write_atomically
 from . import figures
 from .claims import checks
 from .equal_cost import equal_cost

@@ -1,24 +1,45 @@
 """`study.json`: what a folder's records were simulated from."""
 
-import hashlib
 import json
 import platform
+import warnings
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from .. import __version__
 from ..errors import InputError
 from ..scenario import Scenario
+from .disk import read_whole
+from .identity import file_digests, identity
 
-FORMAT = 1
+FORMAT = 2
 NAME = "study.json"
 #: The header is written twice, since the records are of no use without it.
 COPIES = (NAME, f"records/{NAME}")
+_MOST_BYTES = 12 * 10**9
+_FIELDS = {
+    "seeds": list[int],
+    "decoder": str,
+    "versions": list[dict[str, str]],
+    "files": dict[str, str],
+    "traced": bool,
+    "format_1_records": list[str] | None,
+}
+
+
+def software_versions() -> dict[str, str]:
+    versions = {"cellfree-sionna": __version__, "python": platform.python_version()}
+    for name in ("sionna", "sionna-no-rt", "sionna-rt", "tensorflow", "keras", "numpy", "numba"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
 
 
 @dataclass(frozen=True)
@@ -27,63 +48,112 @@ class Header:
     seeds: list[int]
     decoder: str
     versions: list[dict[str, str]]  #: one entry for each software set-up that added records
-    scene_sha256: str | None
+    files: dict[str, str]  #: see `file_digests`
+    traced: bool  #: the covariances come from the scene, and were not given
+    #: The record files that carry no identity, and still belong here. None in format 1, where all do.
+    format_1_records: list[str] | None = field(default_factory=list)
 
     @classmethod
     def new(cls, scenario: Scenario, seed: int, decoder: str) -> "Header":
-        versions = {"cellfree-sionna": __version__, "python": platform.python_version()}
-        for name in ("sionna", "sionna-no-rt", "sionna-rt", "tensorflow", "keras", "numpy", "numba"):
-            with suppress(metadata.PackageNotFoundError):
-                versions[name] = metadata.version(name)
-        scene = Path(scenario.network.scene or "")
-        digest = hashlib.sha256(scene.read_bytes()).hexdigest() if scene.suffix and scene.is_file() else None
-        return cls(scenario, [seed], decoder, [versions], digest)
+        traced = scenario.network.scene is not None and scenario.network.covariances is None
+        return cls(scenario, [seed], decoder, [software_versions()], file_digests(scenario), traced)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        return identity(self.scenario, self.decoder, self.files)
 
     @classmethod
     def read(cls, folder: Path) -> "Header":
-        paths = [folder / name for name in COPIES if (folder / name).is_file()]
-        if not paths:
+        """One whole copy is enough, but two must agree."""
+        contents = {
+            path: read_whole(path, _MOST_BYTES) for name in COPIES if (path := folder / name).is_file()
+        }
+        if not contents:
             raise InputError(f"{folder} holds no study: it has no {NAME}.")
-        for path in paths:
+        headers, faults = [], []
+        for content, path in {content: path for path, content in reversed(contents.items())}.items():
             try:
-                stored = json.loads(path.read_bytes())
-                if (version := stored["format"]) == FORMAT:
-                    scenario = Scenario.checked(stored["scenario"])
-                    return cls(
-                        scenario, *(stored[key] for key in ("seeds", "decoder", "versions", "scene_sha256"))
-                    )
-            except (ValueError, KeyError, TypeError):
+                stored = json.loads(content)
+                if (version := stored["format"]) in (1, FORMAT):
+                    headers.append(cls._from_stored(stored))
+                    continue
+            except (ValueError, KeyError, TypeError, RecursionError) as error:
+                reason = str(error) if isinstance(error, InputError) else "It is not what a run wrote."
+                faults.append(f"{path} is damaged. {reason}")
                 continue
             raise InputError(
-                f"{path} has format {version}, and this release reads {FORMAT}. Upgrade cellfree-sionna."
+                f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade it."
             )
-        raise InputError(f"{paths[0]} is damaged, and so is its copy. The records were left untouched.")
+        if not headers:
+            raise InputError(f"{faults[-1]} There is no whole copy. The records were left untouched.")
+        for fault in faults:
+            warnings.warn(f"{fault} Its copy is used.", stacklevel=2)
+        return headers[0] if len(headers) == 1 else _agreed(headers[1], headers[0], folder)
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> "Header":
+        scenario = Scenario.checked(stored["scenario"])
+        if stored["format"] == 1:
+            files = {"network.scene": stored["scene_sha256"]} if stored["scene_sha256"] else {}
+            stored |= {"files": files, "traced": bool(scenario.network.scene), "format_1_records": None}
+        return cls(
+            scenario,
+            **{
+                key: TypeAdapter(kind).validate_python(stored[key], strict=True)
+                for key, kind in _FIELDS.items()
+            },
+        )
 
     def to_json(self) -> bytes:
-        scenario = self.scenario.model_dump(mode="json")
-        return json.dumps({"format": FORMAT} | vars(self) | {"scenario": scenario}, indent=1).encode()
+        stored = {"format": FORMAT, "scenario": self.scenario.model_dump(mode="json")}
+        return json.dumps(stored | {key: getattr(self, key) for key in _FIELDS}, indent=1).encode()
+
+    def differences(self, other: "Header") -> dict[str, tuple[Any, Any]]:
+        differences = self.scenario.differences(other.scenario)
+        if self.traced and other.traced and other.scenario.network.covariances is None:
+            # A scene's channels are traced once, and kept.
+            differences.pop("network.covariances", None)
+        for key in self.files.keys() & other.files.keys():
+            differences.pop(key, None)
+            if self.files[key] != other.files[key]:
+                differences[key] = f"sha256 {self.files[key][:12]}", f"sha256 {other.files[key][:12]}"
+        if self.decoder != other.decoder:
+            differences["decoder"] = self.decoder, other.decoder
+        return differences
 
     def joined(self, other: "Header", where: str) -> "Header":
         """The header for the records of both. They must come from the same simulation."""
-        differences = self.scenario.differences(other.scenario)
-        if self.scenario.network.scene and other.scenario.network.scene:
-            # A scene is known by its name or its contents. Its traced channels are kept from the first run.
-            differences.pop("network.covariances", None)
-            if self.scene_sha256 and other.scene_sha256:
-                differences.pop("network.scene", None)
-        for key in ("decoder", "scene_sha256"):
-            if getattr(self, key) != getattr(other, key):
-                differences[key] = getattr(self, key), getattr(other, key)
-        if differences:
-            named = "; ".join(
-                f"{key} is {_short(a)}, not {_short(b, a)}" for key, (a, b) in differences.items()
-            )
-            raise InputError(f"{where} holds another study: there, {named}. Use another folder.")
-        versions = self.versions + [entry for entry in other.versions if entry not in self.versions]
-        return replace(self, seeds=sorted({*self.seeds, *other.seeds}), versions=versions)
+        if differences := self.differences(other):
+            raise InputError(f"{where} holds another study: there, {named(differences)}. Use another folder.")
+        # A hash that stands for a setting is part of the identity, which must stay.
+        learnt = {key: digest for key, digest in other.files.items() if key not in self.identity}
+        both = replace(self, seeds=sorted({*self.seeds, *other.seeds}), files=self.files | learnt)
+        return both.with_versions(other.versions)
+
+    def with_versions(self, versions: list[dict[str, str]]) -> "Header":
+        return replace(self, versions=self.versions + [v for v in versions if v not in self.versions])
+
+
+def _agreed(header: Header, copy: Header, folder: Path) -> Header:
+    """A run that is killed between its two writes leaves the copy ahead, but of the same simulation."""
+    differences = header.differences(copy) | {
+        key: pair[::-1] for key, pair in copy.differences(header).items()
+    }
+    if not set(header.seeds) <= set(copy.seeds) and not set(copy.seeds) <= set(header.seeds):
+        differences["seeds"] = header.seeds, copy.seeds
+    if differences:
+        raise InputError(
+            f"{folder / NAME} disagrees with its copy in records/: {named(differences)}. Delete the one that "
+            "was edited or copied in. Other settings need another folder."
+        )
+    return copy.joined(header, str(folder))
+
+
+def named(differences: dict[str, tuple[Any, Any]]) -> str:
+    return "; ".join(f"{key} is {_short(a)}, not {_short(b, a)}" for key, (a, b) in differences.items())
 
 
 def _short(value: Any, beside: Any = None) -> str:
     if not isinstance(value, np.ndarray):
         return "unset" if value is None else repr(value)
-    return "the one given" if isinstance(beside, np.ndarray) else f"an array of shape {value.shape}"
+    return "this one" if isinstance(beside, np.ndarray) else f"an array of shape {value.shape}"

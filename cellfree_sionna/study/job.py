@@ -3,12 +3,18 @@
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from ..errors import InputError, check_name, check_snr
+from ..errors import InputError, check_name, check_snr, shortened
 from ..scenario import Scenario
 from ..schemes.registry import RECEIVERS, SELECTORS, Registry, Scheme
+
+MOST_TRIALS = 10**9
+MOST_SNRS = 10_000
+_MOST_SCHEMES = 1000
+_MOST_POINTS = 100_000
 
 
 class Point(NamedTuple):
@@ -39,35 +45,43 @@ class Job:
     def checked(
         cls, scenario: Scenario, selectors: Any, receivers: Any, snr_db: Any, seed: Any, decoder: str
     ) -> "Job":
-        snrs = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
+        snrs = _at_most(MOST_SNRS, "SNRs", snr_db) if isinstance(snr_db, Iterable) else [snr_db]
         if not snrs or not all(isinstance(snr, Real) for snr in snrs):
-            raise InputError(f"snr_db must be one or more numbers, not {snr_db!r}.")
+            raise InputError(f"snr_db must be one or more numbers, not {shortened(snr_db)}.")
         check_snr(*snrs)
-        if whole_number("seed", seed, 0) >= 2**63:
-            raise InputError("seed must be below 2^63.")
-        return cls(
+        job = cls(
             scenario,
             _schemes(SELECTORS, selectors, scenario),
             _schemes(RECEIVERS, receivers, scenario),
             sorted({round(float(snr), 9) + 0.0 for snr in snrs}),
-            int(seed),
+            whole_number("seed", seed, 2**63 - 1, least=0),
             check_name("decoder", decoder, ("fast", "sionna")),
         )
+        if len(job.selectors) * len(job.receivers) * len(job.snrs_db) > _MOST_POINTS:
+            raise InputError(f"A run takes at most {_MOST_POINTS:,} points: selectors × receivers × SNRs.")
+        return job
 
     @property
     def points(self) -> list[Point]:
         return [Point(s, r, snr) for s in self.selectors for r in self.receivers for snr in self.snrs_db]
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+def whole_number(name: str, value: Any, most: int = MOST_TRIALS, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shortened(value)}.")
     return int(value)
+
+
+def _at_most(most: int, what: str, given: Iterable[Any]) -> list[Any]:
+    if len(items := list(islice(given, most + 1))) > most:
+        raise InputError(f"A run takes at most {most:,} {what}.")
+    return items
 
 
 def _schemes(registry: Registry, given: Any, scenario: Scenario) -> dict[str, Scheme]:
     lists = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    texts = [text for entry in lists for text in (entry.split(",") if isinstance(entry, str) else [entry])]
+    split = (text for entry in lists for text in (entry.split(",") if isinstance(entry, str) else [entry]))
+    texts = _at_most(_MOST_SCHEMES, f"{registry.kind}s", split)
     schemes = [registry.parse(text, scenario) for text in texts if str(text).strip()]
     if not schemes:
         raise InputError(f"Name at least one {registry.kind}. Valid: {', '.join(registry.entries)}.")

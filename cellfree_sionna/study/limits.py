@@ -1,13 +1,10 @@
 """How much memory a trial needs, and how many fit at once."""
 
 import os
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
 
 from ..errors import InputError
 from ..scenario import Scenario
+from ..scenario.limits import available_bytes
 from ..schemes.registry import Scheme
 from .job import Job
 
@@ -43,15 +40,6 @@ def trial_bytes(job: Job) -> float:
         + branches * users * (100 * users + frame.num_data_symbols * 2**frame.bits_per_symbol * 60)
         + aps * size * frame.coherence_length * 80
     )
-
-
-def available_bytes() -> float:
-    free = float(psutil.virtual_memory().available)
-    # A container's or a batch job's limit
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()))
-    return free
 
 
 def usable_cores() -> int:

@@ -1,10 +1,14 @@
 """Which trials are missing, and which finished ones count."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from .job import Job, Point, Task
+from .records import POINT, flat, lengths
 
 
 class Plan:
@@ -12,15 +16,18 @@ class Plan:
     trial, however many were in progress at the time.
     """
 
-    def __init__(self, job: Job, trials: int, max_errors: int | None, stored: Iterable[Any]) -> None:
+    def __init__(self, job: Job, trials: int, max_errors: int | None, stored: pa.Table) -> None:
         self._trials, self._limit, self._next = trials, max_errors or float("inf"), 0
         #: The last iteration's block errors of stored trials that have not been passed yet
         self._stored: dict[Point, dict[int, int]] = {point: {} for point in job.points}
         self._errors = dict.fromkeys(job.points, 0)
-        for table in stored:
-            for row in table.to_pylist():
-                if row["seed"] == job.seed and (point := _point(row)) in self._stored:
-                    self._stored[point][row["trial"]] = row["block_errors"][-1]
+        stored = stored.select([*POINT, "seed", "trial", "block_errors"]).filter(pc.field("seed") == job.seed)
+        rounds = lengths(stored["block_errors"])
+        last = pa.array(flat(stored["block_errors"], rounds)[rounds.cumsum() - 1])
+        points = stored.append_column("last", last).group_by(POINT, use_threads=False)
+        for row in points.aggregate([("trial", "list"), ("last", "list")]).to_pylist():
+            if (point := _point(row)) in self._stored:
+                self._stored[point] = dict(zip(row["trial_list"], row["last_list"], strict=True))
         self._pass_stored()
 
     @property
@@ -52,8 +59,9 @@ class Plan:
         """Those of the next task's records that are still wanted."""
         kept = []
         for record in records:
-            self._pass_stored()
-            if record["trial"] == self._next and (point := _point(record)) in self._open():
+            if record["trial"] != self._next:
+                self._pass_stored()
+            if record["trial"] == self._next and self._errors[point := _point(record)] < self._limit:
                 self._stored[point][record["trial"]] = int(record["block_errors"][-1])
                 kept.append(record)
         self._pass_stored()

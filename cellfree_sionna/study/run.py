@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import islice
 from os import PathLike
@@ -15,15 +16,17 @@ from ..scenario import Scenario
 from .header import Header
 from .job import Job, whole_number
 from .limits import trials_at_once
-from .plan import Plan
-from .workers import Workers, on_dask, on_threads
+from .workers import Workers, on_threads
 
 if TYPE_CHECKING:
+    from .plan import Plan
     from .results import Study
     from .store import Writer
 
 #: Finished trials wait at most about this long before they are on disk.
 _FLUSH_SECONDS = 2.0
+#: A task holds no more records than this, whatever the batch size.
+_RECORDS_PER_TASK = 100_000
 
 
 def run_study(
@@ -63,8 +66,9 @@ def run_study(
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
     job, folder = Job.checked(scenario, selectors, receivers, snr_db, seed, decoder), Path(out).expanduser()
-    for name, value in (("max_errors", max_errors), ("workers", workers), ("batch_size", batch_size)):
-        whole_number(name, 1 if value is None else value)
+    counts = ("max_errors", max_errors, 10**18), ("workers", workers, 1024), ("batch_size", batch_size, 10**9)
+    for name, value, most in counts:
+        whole_number(name, 1 if value is None else value, most)
     trials, report = whole_number("trials", trials), progress or (lambda _: None)
     if workers and scheduler:
         raise InputError("Give workers or scheduler, not both: a scheduler brings its own workers.")
@@ -72,34 +76,42 @@ def run_study(
         trials_at_once(job, workers)
     # Bad input is answered before these slower imports.
     from . import store
+    from .plan import Plan
 
     with store.writing(folder) as writer:
-        job = replace(job, scenario=_claim(writer, job).scenario)
-        plan = Plan(
-            job, trials, max_errors, store.parts(folder, [*store.KEY, "block_errors"], set_aside=True)
-        )
+        header = _claim(writer, job)
+        job = replace(job, scenario=header.scenario)
+        plan = Plan(job, trials, max_errors, writer.begin(header))
         report(plan.position)
         from .results import load_study
 
         if plan.position < trials:
-            with on_dask(job, workers, scheduler) if workers or scheduler else on_threads(job) as pool:
-                _collect(plan, pool, writer, batch_size or _batch_size(job, trials), report)
+            size = min(batch_size or _batch_size(job, trials), _RECORDS_PER_TASK // len(job.points))
+            with _pool(job, workers, scheduler, writer) as pool:
+                _collect(plan, pool, writer, size, report)
         study = load_study(folder)
         study.write_summary()
     return study
 
 
+def _pool(
+    job: Job, workers: int | None, scheduler: str | None, writer: "Writer"
+) -> AbstractContextManager[Workers]:
+    if not (workers or scheduler):
+        return on_threads(job)
+    from .cluster import on_dask
+
+    return on_dask(job, workers, scheduler, writer.note_versions)
+
+
 def _claim(writer: "Writer", job: Job) -> Header:
     header = Header.new(job.scenario, job.seed, job.decoder)
     if writer.header is None:
-        header = replace(header, scenario=traced(job.scenario))
-    elif job.seed in writer.header.seeds:
-        header = writer.header.joined(header, str(writer.folder))
-    else:
+        return replace(header, scenario=traced(job.scenario))
+    if job.seed not in writer.header.seeds:
         stored = ", ".join(map(str, writer.header.seeds))
         raise InputError(f"{writer.folder} holds another study: there, seed is {stored}, not {job.seed}.")
-    writer.write_header(header)
-    return header
+    return writer.header.joined(header, str(writer.folder))
 
 
 def _batch_size(job: Job, trials: int) -> int:
@@ -108,7 +120,7 @@ def _batch_size(job: Job, trials: int) -> int:
     return max(1, min(20_000 // work, trials // 16))
 
 
-def _collect(plan: Plan, pool: Workers, writer: "Writer", size: int, report: Callable[[int], None]) -> None:
+def _collect(plan: "Plan", pool: Workers, writer: "Writer", size: int, report: Callable[[int], None]) -> None:
     tasks, running, flushed = plan.tasks(size), deque[Any](), 0.0
     finished: list[dict[str, Any]] = []
 
@@ -122,11 +134,7 @@ def _collect(plan: Plan, pool: Workers, writer: "Writer", size: int, report: Cal
             running.extend(map(pool.submit, islice(tasks, max(0, 3 * pool.slots() - len(running)))))
             if not running:
                 return
-            try:
-                records = running[0].result(timeout=_FLUSH_SECONDS / 2)
-            except TimeoutError:
-                records = None
-            if records is not None:
+            if (records := pool.result(running[0], _FLUSH_SECONDS / 2)) is not None:
                 running.popleft()
                 finished += plan.accept(records)
                 report(plan.position)

@@ -1,13 +1,14 @@
 """95% intervals across trials. Errors come in bursts, so the trial is the unit, never the bit."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 _TAIL = 0.025
-#: Six differences of one sign are the fewest that chance explains less often than 5%.
-_FEWEST_DIFFERENCES = 6
+#: Six trials are the fewest that agree by chance less often than 5%.
+_FEWEST_TRIALS = 6
 
 
 class Interval(NamedTuple):
@@ -19,12 +20,17 @@ class Interval(NamedTuple):
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
 
+def _unseen(largest: float, bursts: np.ndarray, decay: float) -> float:
+    """A few bursts say little of the next. Allow for the largest possible, shrunk with each one seen."""
+    return largest * decay ** int(np.count_nonzero(bursts))
+
+
 def error_rate(errors: np.ndarray, sent: np.ndarray, worst: float) -> Interval:
     """The pooled rate of per-trial counts. `worst` is the rate within a trial that fails altogether.
 
     The total is taken as gamma distributed, with the variance seen across trials. The upper bound
-    allows for one more burst like the largest seen. Without any error, nothing is known of the bursts:
-    the bound is then Clopper–Pearson's for the share of trials that fail, times `worst`.
+    allows for one more burst, the largest seen or an `_unseen` one. Without any error, it is
+    Clopper–Pearson's bound for the share of trials that fail, times `worst`.
     """
     trials, total, size = len(errors), float(errors.sum()), float(sent.sum())
     if not size:
@@ -36,7 +42,7 @@ def error_rate(errors: np.ndarray, sent: np.ndarray, worst: float) -> Interval:
         return Interval(rate, 0.0, 1.0)
     deviation = errors - rate * sent
     variance = max(float(deviation @ deviation) * trials / (trials - 1), total * (1 - rate), 1.0)
-    burst = max(float(np.abs(deviation).max()), 1.0)
+    burst = max(float(np.abs(deviation).max()), _unseen(worst * size / trials, errors, 0.8), 1.0)
     # The variance is itself an estimate, so the tail is Student's.
     tail = max(special.ndtr(special.stdtrit(trials - 1, _TAIL)), 1e-300)
     low = special.gammaincinv(total**2 / variance, tail) * variance / total
@@ -52,26 +58,72 @@ def mean(values: np.ndarray) -> Interval:
     return Interval(centre, centre - half, centre + half)
 
 
-def paired_sign(first: np.ndarray, second: np.ndarray) -> int:
-    """1 or −1 if `first` is shown to be larger or smaller on the same trials, and otherwise 0."""
-    difference = mean(first - second)
-    if np.count_nonzero(first != second) < _FEWEST_DIFFERENCES:
-        return 0
-    return int(difference.low > 0) - int(difference.high < 0)
+class Comparison(NamedTuple):
+    difference: Interval
+    ratio: Interval
+    sign: int  #: 1 or −1 if the first is shown to be larger or smaller, and otherwise 0
 
 
-def paired_ratio(first: np.ndarray, second: np.ndarray) -> Interval:
-    """The ratio of the means, with a percentile bootstrap over trials.
+def compare(first: np.ndarray, second: np.ndarray, worst: float = 0.0) -> Comparison:
+    """The means of two schemes' values, none negative, on the same trials. `worst` is as in `error_rate`.
 
-    Resampling says nothing of what was hardly ever seen, so too few trials above 0 on either side leave
-    the interval open.
+    One test, `_may_reach_zero`, gives everything. The difference is bounded by the d that it accepts for
+    first − second − d, and the ratio by the r for first − r·second. Those are the same at d = 0 and
+    r = 1, so both intervals and the sign always agree.
     """
-    generator = np.random.default_rng(0)
-    picks = (generator.integers(len(first), size=len(first)) for _ in range(2000))
     with np.errstate(all="ignore"):
-        ratios = np.sort([first[pick].sum() / second[pick].sum() for pick in picks])
-        value = float(first.sum() / second.sum())
-    low, high = ratios[int(_TAIL * len(ratios))], ratios[-1 - int(_TAIL * len(ratios))]
-    if min(np.count_nonzero(first), np.count_nonzero(second)) < _FEWEST_DIFFERENCES:
-        low, high = 0.0, np.inf
-    return Interval(value, low, high)
+        difference, ratio = float(np.mean(first - second)), float(first.sum() / second.sum())
+    if len(first) < _FEWEST_TRIALS:
+        return Comparison(Interval(difference, -np.inf, np.inf), Interval(ratio, 0.0, np.inf), 0)
+    above, times = _upper_bounds(first, second, worst)
+    below, inverse = _upper_bounds(second, first, worst)
+    return Comparison(
+        Interval(difference, min(0.0 - below, difference), max(above, difference)),
+        Interval(
+            ratio, float(np.fmin(1 / inverse if inverse else np.inf, ratio)), float(np.fmax(times, ratio))
+        ),
+        int(below < 0) - int(above < 0),
+    )
+
+
+def _upper_bounds(first: np.ndarray, second: np.ndarray, worst: float) -> tuple[float, float]:
+    """Of the difference and of the ratio."""
+    gaps = first - second
+    largest = float(max(first.max(), second.max()))
+    surprise = max(_unseen(worst, first + second, 0.7), _unseen(largest, gaps, 0.5))
+    if gaps.any():
+        # Where the schemes mostly tie, the next typical gap may go the other way.
+        typical = np.abs(gaps[gaps != 0]).mean()
+        surprise = max(surprise, float(np.mean(gaps == 0) * (typical - gaps.max())))
+    reach, undecided = largest + surprise, _may_reach_zero(gaps, surprise)
+    difference = _last(lambda d: _may_reach_zero(gaps - d, surprise), reach if undecided else -reach)
+    if not second.any():
+        return difference, np.inf
+    span = 60.0 if undecided else -60.0
+    log_ratio = _last(lambda x: _may_reach_zero(first - np.exp(x) * second, surprise), span)
+    return difference, np.inf if log_ratio > 59 else float(np.exp(log_ratio))
+
+
+def _may_reach_zero(values: np.ndarray, surprise: float) -> bool:
+    """Whether the true mean of the values may be 0 or more.
+
+    This is Rubin's Bayesian bootstrap, which gives each trial an exponential weight, with one more trial
+    that exceeds the largest value by `surprise`. For values of ±1 it is the exact sign test. The weighted
+    sums of the positive and of the negative values are taken as gamma distributed, so nothing is drawn.
+    """
+    values = np.append(values, values.max() + surprise)
+    gains, losses = values[values > 0], -values[values < 0]
+    if not (gains.size and losses.size):
+        return not losses.size
+    gain_scale, loss_scale = (np.average(part, weights=part / part.max()) for part in (gains, losses))
+    shapes = losses.sum() / loss_scale, gains.sum() / gain_scale
+    return bool(special.betainc(*shapes, gain_scale / (gain_scale + loss_scale)) >= _TAIL)
+
+
+def _last(accepts: Callable[[float], bool], end: float) -> float:
+    """The largest accepted value between 0 and `end`, by bisection."""
+    low, high = sorted((0.0, end))
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (middle, high) if accepts(middle) else (low, middle)
+    return (low + high) / 2

@@ -1,64 +1,74 @@
 """A study's folder: a header, and Parquet files of records that are only ever added to."""
 
-import os
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
 
 from ..errors import InputError
-from .header import COPIES, Header
+from . import records
+from .disk import read_whole, write_atomically
+from .format_1 import check_unmarked
+from .header import COPIES, NAME, Header, named
+from .lock import locked
 
-KEY = ["selector", "receiver", "snr_db", "seed", "trial"]
-PER_ITERATION = ["bit_errors", "block_errors", "links", "max_users_per_ap", "fronthaul", "decodings"]
-#: One row per point and trial
-SCHEMA = pa.schema(
-    [
-        *zip(KEY, (pa.string(), pa.string(), pa.float64(), pa.int64(), pa.int64()), strict=True),
-        ("users", pa.int64()),
-        *((name, pa.list_(pa.float64() if name == "fronthaul" else pa.int64())) for name in PER_ITERATION),
-        ("se", pa.list_(pa.float32())),
-        ("se_frame", pa.list_(pa.float32())),
-        ("serving", pa.binary()),
-        ("positions", pa.list_(pa.float64())),
-    ]
-)
+_MOST_FILE_BYTES = 2 * 10**9
 
 
-def write_atomically(path: Path, content: Any) -> None:
-    """A reader sees the old file or the whole new one, whenever the writer dies."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _record_files(folder: Path) -> list[Path]:
+    """Oldest first. Unlike `glob`, this does not take a folder that cannot be read for an empty one."""
+    paths = (folder / "records").iterdir() if (folder / "records").exists() else ()
+    return sorted((p for p in paths if p.suffix == ".parquet" and p.name[0] != "."), key=lambda p: p.name)
 
 
-def parts(folder: Path, columns: Sequence[str] | None = None, set_aside: bool = False) -> Iterator[pa.Table]:
-    """The records file by file, oldest first. A damaged file is skipped whole, with a warning."""
-    for path in sorted((folder / "records").glob("*.parquet")):
-        try:
-            with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                table = file.read(SCHEMA.names, use_threads=False).select(SCHEMA.names).cast(SCHEMA)
-        except PermissionError:
-            raise
-        except (OSError, pa.ArrowException, KeyError, ValueError):
-            warnings.warn(f"{path} is damaged. Its trials count as missing.", stacklevel=2)
-            if set_aside:
-                path.replace(path.with_suffix(".damaged"))
+def _read(folder: Path, header: Header) -> tuple[pa.Table, list[str], list[Path]]:
+    """All records, the names of the files without an identity, and the damaged files."""
+    tables, unmarked, damaged, foreign = [records.SCHEMA.empty_table()], {}, [], {}
+    vouched = None if header.format_1_records is None else set(header.format_1_records)
+    for path in _record_files(folder):
+        decoded = records.decode(read_whole(path, _MOST_FILE_BYTES), str(path))
+        if decoded is None:
+            damaged.append(path)
             continue
-        yield table.select(columns or SCHEMA.names)
+        table, identity = decoded
+        if identity is None and (vouched is None or path.name in vouched):
+            unmarked[path.name] = table
+        elif identity != header.identity:
+            foreign[path] = identity
+        tables.append(table)
+    if foreign:
+        raise _foreign_records(foreign, header)
+    if unmarked:
+        check_unmarked(pa.concat_tables(unmarked.values()), header, folder)
+    for path in damaged:
+        warnings.warn(f"{path} is damaged. Its trials count as missing.", stacklevel=2)
+    return pa.concat_tables(tables), list(unmarked), damaged
+
+
+def _foreign_records(foreign: dict[Path, dict[str, Any] | None], header: Header) -> InputError:
+    (first, theirs), *_ = foreign.items()
+    ours, last = header.identity, max(foreign)
+    pairs = {key: (theirs.get(key), ours.get(key)) for key in theirs | ours} if theirs else {}
+    sign = named({key: pair for key, pair in pairs.items() if pair[0] != pair[1]}).replace(
+        "unset", "the default"
+    )
+    files = str(first) if first == last else f"{len(foreign)} files from {first} to {last.name}"
+    return InputError(
+        f"The records in {files} come from another simulation than {NAME} describes: "
+        f"{f'there, {sign}' if sign else 'they are of format 1, and it does not list them'}. "
+        f"If {NAME} was edited, undo that. If folders were copied over each other, move these files away."
+    )
+
+
+def read(folder: Path, header: Header) -> pa.Table:
+    """The records, oldest first. A damaged file is skipped whole, with a warning."""
+    return _read(folder, header)[0]
 
 
 class Writer:
@@ -67,39 +77,51 @@ class Writer:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.header = Header.read(folder) if any((folder / name).exists() for name in COPIES) else None
-        if self.header is None and any(folder.glob("records/*.parquet")):
-            raise InputError(f"{folder} has records but no {COPIES[0]}, so their scenario is unknown.")
+        if self.header is None and _record_files(folder):
+            raise InputError(f"{folder} has records but no {NAME}, so their scenario is unknown.")
         if self.header is None and (folder / "summary.csv").exists():
             raise InputError(f"{folder} has a summary.csv but holds no study. It would be overwritten.")
-        for leftover in folder.glob("records/.*.partial"):
-            leftover.unlink()
 
-    def write_header(self, header: Header) -> None:
+    def begin(self, header: Header) -> pa.Table:
+        """Return the stored records. Only if all of them belong here is anything changed."""
+        stored, unmarked, damaged = _read(self.folder, self.header or header)
+        for path in damaged:
+            path.replace(path.with_suffix(".damaged"))
+        for leftover in self.folder.glob("records/.*.partial"):
+            leftover.unlink()
+        if self.header is None:
+            vouched = []
+        elif self.header.format_1_records is None:
+            vouched = unmarked + [path.name for path in damaged]
+        else:
+            vouched = self.header.format_1_records
+        self._write_header(replace(header, format_1_records=vouched))
+        return stored
+
+    def note_versions(self, versions: dict[str, str]) -> None:
+        assert self.header
+        if versions not in self.header.versions:
+            self._write_header(self.header.with_versions([versions]))
+
+    def _write_header(self, header: Header) -> None:
         (self.folder / "records").mkdir(exist_ok=True)
         content, self.header = header.to_json(), header
-        for name in COPIES:
+        for name in reversed(COPIES):
             write_atomically(self.folder / name, content)
 
-    def add(self, records: pa.Table | list[dict[str, Any]]) -> None:
-        table = pa.Table.from_pylist(records, SCHEMA) if isinstance(records, list) else records
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, compression="zstd", write_page_checksum=True)
+    def add(self, new: pa.Table | list[dict[str, Any]]) -> None:
+        assert self.header
+        content = records.encode(
+            records.as_table(new) if isinstance(new, list) else new, self.header.identity
+        )
         name = f"{time.time_ns() // 1000}-{uuid.uuid4().hex[:8]}.parquet"
-        write_atomically(self.folder / "records" / name, sink.getvalue())
+        write_atomically(self.folder / "records" / name, content)
 
 
 @contextmanager
 def writing(folder: Path) -> Iterator[Writer]:
-    """The lock is the operating system's, so it ends with its process, however that ends."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Results need a folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing to {folder}. Wait for it, or use another folder.") from None
-    try:
+    with locked(folder):
         yield Writer(folder)
-    finally:
-        lock.release()

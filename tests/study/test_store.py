@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import InputError, Scenario, load_study, run_study
 from cellfree_sionna.study import store
+from cellfree_sionna.study.header import Header
 from cellfree_sionna.study.merge import merge_studies
 from tests.support import tiny
 
 FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_2 = Path(__file__).parent / "format_2"
 QUICK = tiny(receiver__outer_iterations=2)
 
 
@@ -40,7 +43,7 @@ def test_resuming_adds_only_what_is_missing(whole, tmp_path):
     before = files(tmp_path)
     assert_frame_equal(run(tmp_path, batch_size=5).trials, whole.trials)
     after = files(tmp_path)
-    assert before.items() < after.items() and sum(map(len, store.parts(tmp_path))) == 24
+    assert before.items() < after.items() and len(store.read(tmp_path, Header.read(tmp_path))) == 24
     run(tmp_path)
     assert files(tmp_path) == after
 
@@ -59,7 +62,7 @@ def test_a_full_disk_loses_nothing_stored(whole, copy, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with pytest.raises(OSError, match="No space"):
-        run(copy, 14, progress=lambda _: monkeypatch.setattr(store.os, "fsync", full))
+        run(copy, 14, progress=lambda _: monkeypatch.setattr(os, "fsync", full))
     assert_frame_equal(load_study(copy).trials, whole.trials)
     assert not list(copy.rglob("*.partial"))
 
@@ -109,8 +112,13 @@ def test_a_network_that_cannot_fit_is_refused(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_format_1_opens_whole():
-    study, stored = load_study(FORMAT_1), pd.read_csv(FORMAT_1 / "summary.csv")
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2])
+def test_each_format_opens_whole(folder):
+    study, stored = load_study(folder), pd.read_csv(folder / "summary.csv")
+    # Release 0.1 gave upper bounds that were too low after a few errors.
+    bounds = ["ber_high", "bler_high"]
+    assert (study.summary[bounds] >= stored[bounds] - 1e-12).all(axis=None)
+    stored = stored.drop(columns=bounds)
     assert_frame_equal(study.summary[stored.columns], stored, check_dtype=False)
     assert study.scenario.network.ap_positions.tolist() == [[0, 0], [150, 20], [60, 140]]
     assert study.first_deployment("llr-m", 0)[2].shape == (3, 4) and len(study.se) == 4 * 2 * 2 * 6

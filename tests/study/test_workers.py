@@ -32,10 +32,13 @@ def wait_for(condition):
     return found
 
 
-def started(stack, *command):
-    process = stack.enter_context(
-        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    )
+#: A background job ignores SIGINT, and its children would too.
+LISTENING = "import os, signal as s, sys; s.signal(s.SIGINT, s.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"
+
+
+def started(stack, *command, **options):
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
+    process = stack.enter_context(subprocess.Popen([sys.executable, "-c", LISTENING, *command], **options))
     stack.callback(process.kill)
     return process
 

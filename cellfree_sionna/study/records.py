@@ -1,0 +1,95 @@
+"""The columns of a record, and one Parquet file of records."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from ..errors import InputError
+
+POINT = ["selector", "receiver", "snr_db"]
+KEY = [*POINT, "seed", "trial"]
+#: A line added here is stored, is empty for older records, and appears in the tables and in `compare`.
+PER_ITERATION = {
+    "bit_errors": pa.int64(),
+    "block_errors": pa.int64(),
+    "links": pa.int64(),
+    "max_users_per_ap": pa.int64(),
+    "fronthaul": pa.float64(),
+    "decodings": pa.int64(),
+}
+PER_USER = ["se", "se_frame"]
+#: One row per point and trial
+SCHEMA = pa.schema(
+    [
+        *zip(KEY, (pa.string(), pa.string(), pa.float64(), pa.int64(), pa.int64()), strict=True),
+        ("users", pa.int64()),
+        *((name, pa.list_(kind)) for name, kind in PER_ITERATION.items()),
+        *((name, pa.list_(pa.float32())) for name in PER_USER),
+        ("serving", pa.binary()),
+        ("positions", pa.list_(pa.float64())),
+    ]
+)
+#: Any other column may be null, for what is unknown.
+_REQUIRED = [*KEY, "users", "bit_errors", "block_errors"]
+_IDENTITY = b"cellfree-sionna identity"
+_MOST_VALUES = 10**9
+
+
+def as_table(records: list[dict[str, Any]]) -> pa.Table:
+    """None, NaN and a missing entry all become null."""
+    columns = []
+    for name, kind in zip(SCHEMA.names, SCHEMA.types, strict=True):
+        values = [record.get(name) for record in records]
+        if name in PER_ITERATION or name in PER_USER:
+            lists = [None if v is None or np.ndim(v) == 0 else np.asarray(v, float) for v in values]
+            columns.append(pa.array(lists, pa.list_(pa.float64()), from_pandas=True).cast(kind))
+        else:
+            columns.append(pa.array(values, kind))
+    return pa.table(columns, schema=SCHEMA)
+
+
+def encode(table: pa.Table, identity: dict[str, Any]) -> pa.Buffer:
+    sink, marked = pa.BufferOutputStream(), table.replace_schema_metadata({_IDENTITY: json.dumps(identity)})
+    pq.write_table(marked, sink, compression="zstd", write_page_checksum=True)
+    return sink.getvalue()
+
+
+def decode(content: bytes, name: str) -> tuple[pa.Table, dict[str, Any] | None] | None:
+    """The records and their identity, which format 1 lacks. None if the content is damaged."""
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        if sum(g.column(i).num_values for g in groups for i in range(g.num_columns)) > _MOST_VALUES:
+            raise InputError(f"{name} holds more than {_MOST_VALUES:,} values. No run wrote it.")
+        table = file.read(use_threads=False)
+        if any(table[column].null_count for column in _REQUIRED):
+            return None
+        mark, present = (table.schema.metadata or {}).get(_IDENTITY), set(table.column_names)
+        columns = [table[f.name] if f.name in present else pa.nulls(len(table), f.type) for f in SCHEMA]
+        return pa.table(columns, schema=SCHEMA), dict(json.loads(mark)) if mark else None
+    except (InputError, MemoryError):
+        raise
+    except (OSError, pa.ArrowException, KeyError, ValueError, TypeError) as error:
+        # Arrow reports a bad checksum as an OSError too, but without the system's number.
+        if getattr(error, "errno", None):
+            raise
+        return None
+
+
+def lengths(column: pa.ChunkedArray) -> np.ndarray:
+    """Of each list, and 0 for a null."""
+    return pc.list_value_length(column).fill_null(0).to_numpy()
+
+
+def flat(column: pa.ChunkedArray, sizes: np.ndarray) -> np.ndarray:
+    """The lists end to end. A null is NaN, and a null list as many as `sizes` says."""
+    values = pc.list_flatten(column).to_numpy()
+    if not column.null_count:
+        return values
+    filled = np.full(sizes.sum(), np.nan, np.result_type(values.dtype, np.float32))
+    filled[np.repeat(column.is_valid().to_numpy(), sizes)] = values
+    return filled
