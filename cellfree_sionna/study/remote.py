@@ -60,15 +60,16 @@ def _runner(name: str, job: bytes) -> Any:
         return _runners[name]
 
 
-@cache
 def _collect_warnings() -> None:
-    """A task's warnings go back with its reply. Nobody reads a worker's log."""
-    show = warnings.showwarning
+    """A task's warnings go back with its reply, in every job. Nobody reads a worker's log."""
+    if getattr(show := warnings.showwarning, "__module__", None) == __name__:
+        return
 
     def collect(message: Any, *where: Any, **more: Any) -> None:
         if getattr(_task, "warnings", None) is None:
             show(message, *where, **more)
-        else:
+        elif str(message) not in _task.warnings:
             _task.warnings.append(str(message))
 
     warnings.showwarning = collect
+    warnings.filterwarnings("always", category=UserWarning, append=True)

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,10 @@ from hypothesis import strategies as st
 
 from cellfree_sionna import Scenario
 from cellfree_sionna.cli.arguments import snr_list
-from tests.support import ROOT, cellfree
+from cellfree_sionna.cli.compare import compare
+from cellfree_sionna.scenario.template import as_toml
+from tests.study.made_up import record, write
+from tests.support import ROOT, cellfree, tiny
 
 COLUMNS = (
     "selector receiver snr_db iteration trials bits bit_errors ber ber_low ber_high blocks block_errors bler "
@@ -23,10 +27,12 @@ main()
 """
 
 
-def watched(*arguments, cwd=None):
+def watched(*arguments, cwd=None, **environment):
     """Run the command, which must not load TensorFlow."""
     command = [sys.executable, "-c", WATCHED, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+    done = subprocess.run(
+        command, capture_output=True, encoding="latin-1", cwd=cwd, env=os.environ | environment, check=False
+    )
     assert done.stdout.endswith("False\n")
     return done
 
@@ -74,11 +80,43 @@ def test_help_and_a_printed_scenario(tmp_path):
 
 def test_plot_compare_and_merge_work_on_a_stored_study(tmp_path):
     folder = shutil.copytree(ROOT / "tests/study/format_1", tmp_path / "study")
-    assert watched("plot", folder).returncode == 0
+    assert watched("plot", folder, "--out", plots := tmp_path / "plots").returncode == 0
+    assert not list(folder.glob("*.png"))
     names = {"ber", "bler", "iterations", "se_cdf", "aps_per_user", "map"}
-    assert {p.stem for p in folder.glob("*.png")} == {p.stem for p in folder.glob("*.pdf")} == names
+    assert {p.stem for p in plots.glob("*.png")} == {p.stem for p in plots.glob("*.pdf")} == names
     assert "ratio (95%)" in watched("compare", folder, "llsf", "llr-m/soft-ic").stdout
     assert "Left out 24 records" in watched("merge", folder, folder, "--out", tmp_path / "out").stdout
+
+
+def test_run_prints_what_was_asked_for_on_any_terminal_and_warns_once(tmp_path):
+    (tmp_path / "tiny.toml").write_text(as_toml(tiny()))
+    folder = write(tmp_path / "Łódź", [record(), record(selector="dcc")])
+    (folder / "study.json").write_text("{")
+    options = ["--selector=llsf", "--snr-db=0", "--trials=1", "--out", folder]
+    done = watched("run", tmp_path / "tiny.toml", *options, PYTHONIOENCODING="latin-1:strict")
+    assert done.returncode == 0 and "llsf" in done.stdout and "dcc" not in done.stdout
+    assert [line[:8] for line in done.stderr.splitlines() if not line.startswith("Trials")] == ["Warning:"]
+
+
+def test_compare_takes_an_option_with_a_slash(tmp_path, capsys):
+    write(tmp_path, [record(errors=6, selector="mine:rate=1/2"), record(receiver="mine:file=a/b")])
+    for first in ("mine:rate=1/2", "mine:rate=1/2/soft-ic"):
+        compare(tmp_path, first, "llsf/mine:file=a/b")
+        assert " 2 (0 to inf)" in capsys.readouterr().out
+
+
+def test_a_ray_tracer_that_cannot_load_harms_only_scenes(tmp_path):
+    for name, text in {"": "from . import rt", "rt": "raise ImportError('no LLVM')", "phy": "ok = 1"}.items():
+        (tmp_path / "sionna" / name).mkdir()
+        (tmp_path / "sionna" / name / "__init__.py").write_text(text)
+    script = (
+        "from cellfree_sionna.errors import require_sionna_1; require_sionna_1()\n"
+        "import sionna; print(sionna.phy.ok)\n"
+        "from cellfree_sionna.cli import main; main()"
+    )
+    command = [sys.executable, "-c", script, "run", "munich"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+    assert (done.stdout, done.returncode) == ("1\n", 2) and "install LLVM" in done.stderr
 
 
 @given(st.integers(-300, 300), st.integers(1, 50), st.integers(0, 20))
