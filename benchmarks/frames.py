@@ -7,8 +7,9 @@ import tensorflow as tf
 
 from cellfree_sionna import Scenario, chain
 from cellfree_sionna.kernels.runtime import one_thread_per_kernel
-from cellfree_sionna.layers.view import Blocks, View
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
+from cellfree_sionna.transmission import transmission_for
+from cellfree_sionna.view import View
 
 
 def on_one_core(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
@@ -25,19 +26,16 @@ class Frame:
     """One frame of a scenario, up to the choice of links."""
 
     def __init__(self, scenario: str, selector: str, snr_db: float) -> None:
-        self.blocks = blocks = Blocks(Scenario.load(scenario), "fast")
-        self._selector, self._seed = SELECTORS.parse(selector, blocks.scenario), tf.constant([0, 0], tf.int64)
-        self.start = on_one_core(
-            lambda s: (chain.transmit(blocks, 1, s)[1], blocks.channel.deploy(1, s)), self._seed
-        )
-        x, deployment = self.start()
+        transmission = transmission_for(Scenario.load(scenario), "fast")
+        self._processing, self._scenario = transmission.processing, transmission.scenario
+        self._selector, self._seed = SELECTORS.parse(selector, self._scenario), tf.constant([0, 0], tf.int64)
+        self.start = on_one_core(lambda seed: transmission.draw(1, seed), self._seed)
         self.channel = on_one_core(
-            lambda *a: blocks.channel(*a[:2], snr_db, seed=a[2]), x, deployment, self._seed
+            lambda draw, seed: transmission.observe(draw, snr_db, seed), self.start(), self._seed
         )
-        self._seen, h = self.channel()
-        self._truth = h, x
+        self._seen, self._truth = self.channel()
         self.select = on_one_core(
-            lambda *a: chain.select(View(blocks, *a), self._selector, self._truth).serving,
+            lambda *a: chain.select(View(self._processing, *a), self._selector, self._truth).serving,
             self._seen,
             self._seed,
         )
@@ -46,7 +44,7 @@ class Frame:
 
     def _step(self, function: Callable[[View], Any]) -> Callable[[], Any]:
         def run(derived: dict[str, Any], *parts: Any) -> Any:
-            view = View(self.blocks, *parts, self._selector.serves_everyone)
+            view = View(self._processing, *parts, self._selector.serves_everyone)
             vars(view).update(derived)
             return function(view)
 
@@ -59,5 +57,7 @@ class Frame:
         return work
 
     def receive(self, receiver: str) -> Callable[[], Any]:
-        scheme = RECEIVERS.parse(receiver, self.blocks.scenario)
-        return self._step(lambda view: chain.receive(view, scheme, self._truth).bits_hat)
+        scheme = RECEIVERS.parse(receiver, self._scenario)
+        return self._step(
+            lambda view: chain.receive(view, self._processing.loop, scheme, self._truth).bits_hat
+        )

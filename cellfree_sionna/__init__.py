@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .layers.channel import CellFreeChannel as CellFreeChannel
     from .layers.demapper import SoftMMSEDemapper as SoftMMSEDemapper
     from .layers.local_combiner import LocalMMSECombiner as LocalMMSECombiner
-    from .layers.loop import Detection as Detection
+    from .signals.feedback import Detection as Detection
     from .layers.lsfd_combiner import LSFDCombiner as LSFDCombiner
     from .layers.selector import LLRMAPSelector as LLRMAPSelector
     from .link import CellFreeLink as CellFreeLink
@@ -38,7 +38,7 @@ _WITH_TENSORFLOW = {
     "CellFreeLink": "link",
     "FastLDPC5GDecoder": "fec.fast",
     "spectral_efficiency": "metrics.spectral",
-    "Detection": "layers.loop",
+    "Detection": "signals.feedback",
 }
 _MODULES = _WITH_TENSORFLOW | {
     "Scenario": "scenario",

@@ -1,67 +1,75 @@
-"""The stages from bits to decided bits. `CellFreeLink` and the study engine both run these."""
+"""The stages from a received frame to decided bits. The link, the detector and studies all run these."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from .detection.loop import Loop
 from .errors import InputError
-from .fec.codec import hard_decisions
-from .layers.loop import Detection, Feedback
-from .layers.view import Blocks, View
+from .fec.code import hard_decisions
 from .metrics.spectral import lsfd_sinr, rate
-from .network import association
-from .receivers.centralized import Central
 from .schemes.registry import Scheme
-from .selection.llr import Selection
+from .signals.feedback import Decoded, Detection, Feedback
+from .signals.selection import Selection
+from .tensors.checks import Arguments
 from .tensors.linalg import dimensions
-from .tensors.seeds import Purpose, seed_for
+from .view import View
+
+#: The true channel and the sent symbols, where they are known
+Truth = tuple[tf.Tensor, tf.Tensor] | None
 
 
 class Reception(NamedTuple):
     """Each tensor has a leading axis of outer iterations."""
 
     llr: tf.Tensor  #: [iterations, batch, num_users, n], into the decoder
-    bits_hat: tf.Tensor  #: [iterations, batch, num_users, k]
-    serving: tf.Tensor  #: [iterations, batch, num_aps, num_users]
-    fronthaul: tf.Tensor  #: [iterations, batch], complex scalars so far
+    bits_hat: tf.Tensor  #: [iterations, batch, num_transmitters, k]
+    serving: tf.Tensor  #: [iterations, batch, num_aps, num_transmitters]
+    fronthaul: tf.Tensor  #: [iterations, batch], complex scalars so far; NaN if the receiver states none
     first_sinr: tf.Tensor | None  #: [batch, num_users], without that axis
+    sound: tf.Tensor  #: a scalar: whether the receiver's results were free of NaN. If not, the rest is void
 
 
-def transmit(blocks: Blocks, batch: Any, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Random bits, [batch, num_users, k], and their symbols."""
-    shape = [batch, blocks.scenario.network.num_users, blocks.scenario.frame.k]
-    bits = tf.random.stateless_uniform(shape, seed_for(seed, Purpose.BITS), 0, 2, tf.int32)
-    bits = tf.cast(bits, blocks.channel.rdtype)
-    return bits, blocks.mapper(blocks.loop.codec.encoder(bits))
+class Rounds(NamedTuple):
+    detections: list[Detection]
+    decodings: list[Decoded]  #: those between the detections
+    sound: tf.Tensor
 
 
-def _shown(view: View, scheme: Scheme, truth: tuple[tf.Tensor, tf.Tensor]) -> View:
+def _shown(view: View, scheme: Scheme, truth: Truth) -> View:
     return replace(view, genie=truth) if scheme.genie else view
 
 
-def select(view: View, selector: Scheme, truth: tuple[tf.Tensor, tf.Tensor]) -> Selection:
-    chosen = selector(_shown(replace(view, max_users_per_ap=selector.max_users_per_ap), selector, truth))
-    serving, *costs = chosen if isinstance(chosen, Selection) else Selection(chosen)
-    arguments = view.blocks.channel.arguments()
+def select(view: View, selector: Scheme, truth: Truth) -> Selection:
+    """The selector's links, with what holds for every rule."""
+    chosen = selector(_shown(view, selector, truth))
+    chosen = chosen if isinstance(chosen, Selection) else Selection(chosen)
+    arguments = Arguments(view.observation.y.dtype)
     arguments.tensor("gain", view.gain)
     try:
-        serving = arguments.tensor("serving", serving)
+        serving = arguments.tensor("serving", chosen.serving)
     except InputError as error:
         raise InputError(f"The selector '{selector.name}' returned a wrong result: {error}") from None
-    serving = association.finished(serving, view.gain, view.active, selector.max_users_per_ap)
-    return Selection(serving, *(_per_example(cost, view) for cost in costs))
+    return Selection(
+        view.completed(serving, chosen.score, selector.max_users_per_ap),
+        _per_example(chosen.fronthaul, view),
+        _per_example(chosen.decodings, view),
+        link_weights=chosen.link_weights,
+    )
 
 
 def _per_example(cost: Any, view: View) -> tf.Tensor:
     return tf.broadcast_to(tf.cast(cost, tf.float64), dimensions(view.active)[:1])
 
 
-def receive(view: View, receiver: Scheme, truth: tuple[tf.Tensor, tf.Tensor]) -> Reception:
-    loop, scenario = view.blocks.loop, view.scenario
-    detector, shape = receiver(_shown(view, receiver, truth)), [None, view.active.shape[1], scenario.frame.n]
+def detect(view: View, loop: Loop, receiver: Scheme, truth: Truth) -> Rounds:
+    """Run the loop up to the last detection."""
+    detector, sound = receiver(_shown(view, receiver, truth)), []
+    shape = [None, view.num_users, view.observation.y.shape[3] * view.bits_per_symbol]
 
-    def detect(feedback: Feedback | None) -> Detection:
+    def checked(feedback: Feedback | None) -> Detection:
         found = detector(feedback)
         found = found if isinstance(found, Detection) else Detection(found)
         if not (tf.is_tensor(found.llr) and found.llr.shape.is_compatible_with(shape)):
@@ -69,29 +77,63 @@ def receive(view: View, receiver: Scheme, truth: tuple[tf.Tensor, tf.Tensor]) ->
             raise InputError(
                 f"The receiver '{receiver.name}' must return LLRs of shape {shape}, not {given}."
             )
-        return found._replace(llr=tf.cast(found.llr, view.gain.dtype))
+        if found.llr.dtype.is_complex:
+            raise InputError(f"The receiver '{receiver.name}' must return real LLRs, not complex ones.")
+        llr = tf.cast(found.llr, view.gain.dtype)
+        # Infinite LLRs mean certainty, but cannot be added up.
+        llr = llr if receiver.built_in else tf.clip_by_value(llr, -1e30, 1e30)
+        lost = tf.math.is_nan(llr)
+        stated = [tf.cast(part, tf.float64) for part in (found.fronthaul, found.sinr) if part is not None]
+        sound.extend(
+            [~tf.reduce_any(lost), *(tf.reduce_all((part >= 0) & (part < math.inf)) for part in stated)]
+        )
+        # The decoder never sees NaN, so that the caller can name the cause.
+        return found._replace(llr=tf.where(lost, tf.zeros_like(llr), llr))
 
-    detections, decodings = loop.run(detect, scenario.receiver.outer_iterations if receiver.iterative else 1)
-    decodings.append(loop.codec.decode(detections[-1].llr))
+    detections, decodings = loop.at_cpu(checked, receiver.iterative)
+    return Rounds(detections, decodings, tf.reduce_all(sound))
+
+
+def unsound(receiver: Scheme) -> str:
+    return f"The receiver '{receiver.text}' returned NaN LLRs, or a negative or undefined cost or SINR"
+
+
+def receive(view: View, loop: Loop, receiver: Scheme, truth: Truth) -> Reception:
+    assert loop.code
+    detections, decodings, sound = detect(view, loop, receiver, truth)
+    decodings.append(loop.code.decode(detections[-1].llr))
+    serving = [view.serving if found.serving is None else found.serving for found in detections]
+    silent = math.nan if all(found.fronthaul is None for found in detections) else 0.0
+    sent = [
+        _per_example(silent if found.fronthaul is None else found.fronthaul, view) for found in detections
+    ]
     return Reception(
         tf.stack([found.llr for found in detections]),
         tf.stack([hard_decisions(decoded.info) for decoded in decodings]),
-        tf.stack([view.serving if found.serving is None else found.serving for found in detections]),
-        tf.cumsum(tf.stack([_per_example(found.fronthaul, view) for found in detections])),
+        view.per_transmitter(tf.stack(serving)),
+        tf.cumsum(tf.stack(sent)),
         detections[0].sinr,
+        sound,
     )
 
 
 def spectral_efficiencies(view: View, receiver: Scheme, reception: Reception) -> tuple[tf.Tensor, tf.Tensor]:
-    """[batch, num_users] each: the SE, and the SE from this frame's own SINR before any cancelling.
+    """[batch, num_transmitters] each: the SE, and the SE from this frame's own SINR before any cancelling.
 
     The first is the LSFD bound for a distributed receiver, and equals the second for a centralized one.
-    A receiver that states no SINR is given that of the centralized MMSE filter.
+    A built-in receiver without an SINR has that of the centralized MMSE filter. A user's has NaN.
     """
     own = reception.first_sinr
-    own = Central(view).parallel().cancel().sinr() if own is None else own
+    if own is None and receiver.built_in:
+        own = view.central.parallel().cancel().sinr()
+    elif own is None:
+        own = tf.fill(dimensions(view.active), tf.constant(math.nan, view.gain.dtype))
     bound = lsfd_sinr(view.moments, view.lsfd_weights) if receiver.distributed else own
-    frame = view.scenario.frame
-    return rate(bound, frame.num_pilots, frame.coherence_length), rate(
-        own, frame.num_pilots, frame.coherence_length
-    )
+    overhead = view.coherence_length - view.observation.y.shape[3]
+    num_transmitters = reception.serving.shape[-1]
+
+    def summed_over_streams(sinr: tf.Tensor) -> tf.Tensor:
+        rates = rate(tf.cast(sinr, view.gain.dtype), overhead, view.coherence_length)
+        return tf.reduce_sum(tf.reshape(rates, [-1, num_transmitters, view.num_users // num_transmitters]), 2)
+
+    return summed_over_streams(bound), summed_over_streams(own)

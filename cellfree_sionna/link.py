@@ -1,5 +1,6 @@
 """The end-to-end uplink as a Keras model."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import keras
@@ -7,13 +8,21 @@ import tensorflow as tf
 
 from . import chain
 from .errors import InputError
-from .layers.base import Layer, as_scenario, plain, serializable
-from .layers.channel import Observation
-from .layers.view import Blocks, View
-from .network.deployment import Deployment
+from .fec.fast import FastLDPC5GDecoder
+from .fec.own import link_code
+from .fec.saving import decoder_config, decoder_from_config
+from .layers.base import Layer, as_scenario, serializable, weights_inside
 from .scenario import Scenario
-from .schemes.registry import RECEIVERS, SELECTORS
+from .schemes.registry import RECEIVERS, SELECTORS, Scheme
+from .signals.deployment import Deployment
+from .signals.observation import Observation
+from .signals.selection import Selection
+from .tensors.checks import Arguments, require
+from .tensors.linalg import dimensions
 from .tensors.seeds import as_seed
+from .tensors.symbolic import as_record, without_autograph
+from .transmission import transmission_for
+from .view import View
 
 
 class Details(NamedTuple):
@@ -28,13 +37,41 @@ class Details(NamedTuple):
     serving: tf.Tensor
     """The links used, `[batch, num_aps, num_users]`."""
     se: tf.Tensor
-    """Spectral efficiency in bit/s/Hz, `[batch, num_users]`. For a distributed receiver, the LSFD bound."""
+    """Spectral efficiency in bit/s/Hz, `[batch, num_users]`. For a distributed receiver, the LSFD bound.
+    NaN for a registered receiver that states no SINR."""
     se_frame: tf.Tensor
     """The same from this frame's own SINR, before any cancelling."""
     fronthaul: tf.Tensor
-    """Complex scalars sent by selector and receiver, `[batch]`."""
+    """Complex scalars sent by selector and receiver, `[batch]`. NaN if the receiver states none."""
     observation: Observation
     """What the receiver saw, with the deployment."""
+
+
+@dataclass
+class _Given:
+    """The arguments that may be objects, kept from Keras's tracking."""
+
+    selector: Any
+    decoder: Any
+    encoder: Any
+
+
+def _as_scheme(layer: Any) -> Scheme:
+    def select(view: View) -> Selection:
+        seen = view.observation
+        if not isinstance(seen, Observation):
+            raise InputError("A selector layer takes a flat frame. On a resource grid, register a selector.")
+        chosen = tf.convert_to_tensor(layer(seen.y, seen.h_hat, seen.error_covariance, view.gain, seen.power))
+        if not chosen.dtype.is_floating:
+            return Selection(chosen)
+        weights = Arguments(seen.y.dtype).link_weights(chosen, dimensions(view.gain))
+        # A user without any weight is given its strongest AP in full.
+        serving = view.completed(weights > 0)
+        return Selection(
+            serving, link_weights=tf.where(weights > 0, weights, tf.cast(serving, weights.dtype))
+        )
+
+    return Scheme("a layer", "a layer", select, {}, None, True, False)
 
 
 @serializable
@@ -43,35 +80,61 @@ class CellFreeLink(Layer, keras.Model):
 
     Args:
         scenario: A `Scenario`, or its name or path.
-        selector: A selector's name, with options after colons: "llsf:aps_per_user=2".
-        receiver: A receiver's name, likewise.
-        decoder: "sionna" is pure TensorFlow. "fast" decodes and draws the LSFD moments in CPU kernels.
+        selector: A selector's name, with options after colons: "llsf:aps_per_user=2". Or a layer that is
+            called as `selector(y, h_hat, error_covariance, gain, power)`, as `LLRMAPSelector` is, and
+            returns `serving`, or for a distributed receiver link weights in [0, 1].
+        receiver: A receiver's name, with options likewise.
+        decoder: "sionna" is pure TensorFlow. "fast" decodes, draws the LSFD moments and multiplies small
+            matrices in CPU kernels. Or your own decoder, from LLRs `[..., n]` to the information bits,
+            their LLRs, the code bits' posterior LLRs, or a pair of both.
+        encoder: Your own, from `[..., k]` to the frame's n bits. By default, that of your `decoder`.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
     """
 
     def __init__(
         self,
         scenario: Scenario | str = "paper",
-        selector: str = "llr-m",
+        selector: Any = "llr-m",
         receiver: str = "soft-ic",
-        decoder: str = "sionna",
+        decoder: Any = "sionna",
         *,
+        encoder: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         scenario = as_scenario(scenario)
-        schemes = SELECTORS.parse(selector, scenario), RECEIVERS.parse(receiver, scenario)
-        blocks = Blocks(scenario, decoder, precision)
-        settings = {
-            "scenario": blocks.scenario,
-            "selector": selector,
-            "receiver": receiver,
-            "decoder": decoder,
-        }
-        super().__init__(settings, precision, **kwargs)
-        self._selector, self._receiver = schemes
-        self._blocks, self.scenario = blocks, blocks.scenario
-        self.channel, self.encoder = blocks.channel, blocks.loop.codec.encoder
+        selector, decoder, encoder = (
+            decoder_from_config(part) if isinstance(part, dict) else part
+            for part in (selector, decoder, encoder)
+        )
+        super().__init__({"receiver": receiver}, precision, **kwargs)
+        self._selector = _as_scheme(selector) if callable(selector) else SELECTORS.parse(selector, scenario)
+        self._receiver = RECEIVERS.parse(receiver, scenario)
+        code = link_code(scenario, encoder, decoder)
+        mode = (
+            decoder
+            if isinstance(decoder, str)
+            else "fast"
+            if isinstance(decoder, FastLDPC5GDecoder)
+            else "sionna"
+        )
+        self._transmission = transmission = transmission_for(scenario, mode, self.precision, code)
+        processing = transmission.processing
+        self.scenario = self._settings["scenario"] = transmission.scenario
+        self.channel, self.encoder = transmission.channel, transmission.encoder
+        self.selector = selector if callable(selector) else processing.selector
+        self.combiner, self.lsfd, self.demapper = (
+            processing.combiner,
+            processing.lsfd,
+            processing.loop.demapper,
+        )
+        self._given = _Given(selector, decoder, encoder)
+        self._trained = weights_inside(
+            [encoder, decoder, None if isinstance(selector, keras.Layer) else selector]
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {name: decoder_config(part) for name, part in vars(self._given).items()}
 
     def call(
         self,
@@ -103,7 +166,7 @@ class CellFreeLink(Layer, keras.Model):
         )
         return bits, reception.bits_hat[-1]
 
-    @plain
+    @without_autograph
     def details(
         self,
         batch_size: Any,
@@ -128,16 +191,16 @@ class CellFreeLink(Layer, keras.Model):
     def _run(
         self, batch_size: Any, snr_db: Any, deployment: Deployment | None, active: Any, seed: Any
     ) -> tuple[tf.Tensor, View, chain.Reception, tf.Tensor]:
-        seed, blocks = as_seed(seed), self._blocks
-        bits, x = chain.transmit(blocks, self.arguments().batch_size(batch_size), seed)
-        observation, h = self.channel(x, deployment, snr_db, active, seed)
-        selection = chain.select(View(blocks, observation, seed), self._selector, (h, x))
-        view = View(blocks, observation, seed, selection.serving, self._selector.serves_everyone)
-        reception = chain.receive(view, self._receiver, (h, x))
-        sending = tf.cast(view.active, self.rdtype)[..., None]
-        return (
-            bits * sending,
-            view,
-            reception._replace(bits_hat=reception.bits_hat * sending),
-            selection.fronthaul,
-        )
+        seed, transmission = as_seed(seed), self._transmission
+        if deployment is not None:
+            deployment = as_record(Deployment, deployment, "deployment", "CellFreeChannel.deploy")
+        draw = transmission.draw(self.arguments().batch_size(batch_size), seed, deployment)
+        observation, truth = transmission.observe(draw, snr_db, seed, active)
+        view = View(transmission.processing, observation, seed)
+        selection = chain.select(view, self._selector, truth)
+        view = view.served(selection, self._selector.serves_everyone)
+        reception = chain.receive(view, transmission.processing.loop, self._receiver, truth)
+        require(reception.sound, f"{chain.unsound(self._receiver)}.")
+        sending = tf.cast(view.per_transmitter(view.active), self.rdtype)[..., None]
+        reception = reception._replace(bits_hat=reception.bits_hat * sending)
+        return draw.bits * sending, view, reception, selection.fronthaul

@@ -52,15 +52,19 @@ def random_frame(seed=0, batch=2, aps=3, antennas=2, users=4, symbols=5):
 def view_of(scenario, snr_db=5.0, batch=1, selector="all", seed=3):
     """What a receiver is given, the true channel and the sent symbols."""
     from cellfree_sionna import chain
-    from cellfree_sionna.layers.view import Blocks, View
     from cellfree_sionna.schemes.registry import SELECTORS
     from cellfree_sionna.tensors.seeds import as_seed
+    from cellfree_sionna.transmission import transmission_for
+    from cellfree_sionna.view import View
 
-    blocks, seed, scheme = Blocks(scenario, "fast"), as_seed(seed), SELECTORS.parse(selector, scenario)
-    _, x = chain.transmit(blocks, batch, seed)
-    observation, h = blocks.channel(x, snr_db=snr_db, seed=seed)
-    serving = chain.select(View(blocks, observation, seed), scheme, (h, x)).serving
-    return View(blocks, observation, seed, serving, scheme.serves_everyone), h.numpy(), x.numpy()
+    transmission, seed, scheme = (
+        transmission_for(scenario, "fast"),
+        as_seed(seed),
+        SELECTORS.parse(selector, scenario),
+    )
+    observation, (h, x) = transmission.observe(transmission.draw(batch, seed), snr_db, seed)
+    view = View(transmission.processing, observation, seed)
+    return view.served(chain.select(view, scheme, (h, x)), scheme.serves_everyone), h.numpy(), x.numpy()
 
 
 def cellfree(*arguments, cwd=None):

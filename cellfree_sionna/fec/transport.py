@@ -13,7 +13,7 @@ from .decodable import warn_of_encoder
 from .fast import FastLDPC5GDecoder
 from .graph import tanner_graph
 from .options import check_llr_type, check_num_iter, check_precision, check_rule
-from .reference import ReferenceDecoder
+from .reference import ReferenceDecoder, sionna_decoder
 
 
 class DecodedBlock(NamedTuple):
@@ -80,7 +80,9 @@ class SoftTBDecoder(Block):
                 precision=precision,
             )
         else:
-            self._decoder = ReferenceDecoder(code, num_iter, cn_update, cn_schedule, self.precision)
+            self._decoder = ReferenceDecoder(
+                sionna_decoder(code, cn_update, cn_schedule, num_iter=num_iter, precision=self.precision)
+            )
         self._sent = tanner_graph(code).sent
         with tf.init_scope():
             self._signs = self._scrambling_signs()

@@ -1,6 +1,6 @@
 """The LSFD moments of local filters, with one fading draw in each vector lane.
 
-This is the compiled form of `layers.moments`. It takes the same random numbers, and a test holds the
+This is the compiled form of `detection.moments`. It takes the same random numbers, and a test holds the
 two together. A complex value is a pair of vectors; matrices arrive as float32 views of complex64.
 """
 

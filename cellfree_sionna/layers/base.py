@@ -1,7 +1,7 @@
 """What all layers have in common."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import Any
 
 import keras
 import tensorflow as tf
@@ -10,15 +10,10 @@ from sionna.phy import config
 from ..errors import InputError, check_name
 from ..scenario import Scenario
 from ..tensors.checks import Arguments
+from ..tensors.symbolic import serializable as serializable
+from ..tensors.symbolic import take_any_arguments
 
-_Class = TypeVar("_Class", bound=type)
-serializable: Callable[[_Class], _Class] = keras.saving.register_keras_serializable("cellfree_sionna")
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def plain(method: _Method) -> _Method:
-    """Keep AutoGraph out of an entry point. No code here needs it, and it would take seconds."""
-    return cast(_Method, tf.autograph.experimental.do_not_convert(method))
+_PRECISIONS = {"float32": "single", "complex64": "single", "float64": "double", "complex128": "double"}
 
 
 def as_scenario(scenario: Any) -> Scenario:
@@ -32,20 +27,30 @@ def as_scenario(scenario: Any) -> Scenario:
     raise InputError(f"scenario must be a Scenario, a built-in name or a path, not {scenario!r}.")
 
 
+def _precision(precision: str | None, dtype: Any) -> str:
+    """Sionna's name for the precision, which Keras's `dtype` may give as well."""
+    if dtype is None:
+        return check_name(
+            "precision", config.precision if precision is None else precision, ("single", "double")
+        )
+    name = dtype if isinstance(dtype, str) else getattr(dtype, "name", None) or tf.as_dtype(dtype).name
+    found = _PRECISIONS[check_name("dtype", name, _PRECISIONS)]
+    if precision not in (None, found):
+        raise InputError(f"dtype = {name!r} contradicts precision = {precision!r}.")
+    return found
+
+
 class Layer(keras.layers.Layer):
     """A Keras layer that follows Sionna's precision, and takes plain numbers and NumPy arrays."""
 
     def __init__(self, settings: dict[str, Any], precision: str | None = None, **kwargs: Any) -> None:
-        precision = check_name("precision", precision or config.precision, ("single", "double"))
+        precision = _precision(precision, kwargs.get("dtype"))
         rdtype = tf.float32 if precision == "single" else tf.float64
         super().__init__(**kwargs | {"dtype": rdtype.name, "autocast": False})
         self.precision, self.rdtype = precision, rdtype
         self.cdtype = tf.complex64 if precision == "single" else tf.complex128
         self._settings = settings | {"precision": precision}
-        # Keras would round double-precision input, and refuse a number as a positional argument.
-        self._convert_input_args = False
-        self._allow_non_tensor_positional_args = True
-        self.built = True
+        take_any_arguments(self)
 
     def arguments(self) -> Arguments:
         return Arguments(self.cdtype)
@@ -56,3 +61,23 @@ class Layer(keras.layers.Layer):
             for key, value in self._settings.items()
         }
         return {"name": self.name, "trainable": self.trainable} | settings
+
+
+def weights_inside(block: Any, depth: int = 4) -> list[Any]:
+    """The Keras layers and variables in a user's object. Keras does not look into Sionna's blocks."""
+    if isinstance(block, keras.Layer | keras.Variable):
+        return [block]
+    if isinstance(block, tf.Variable):
+        # Keras's optimisers take real variables only. This one shares the value of the user's.
+        return (
+            [keras.Variable(block, dtype=block.dtype.name, trainable=block.trainable)]
+            if block.dtype.is_floating
+            else []
+        )
+    if not depth or isinstance(block, type | ModuleType):
+        return []
+    if isinstance(block, list | tuple):
+        parts = list(block)
+    else:
+        parts = list(getattr(getattr(block, "__self__", block), "__dict__", {}).values())
+    return [found for part in parts for found in weights_inside(part, depth - 1)]

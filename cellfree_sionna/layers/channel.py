@@ -1,39 +1,22 @@
 """The uplink channel, with pilots and channel estimation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import tensorflow as tf
 
 from ..errors import InputError
 from ..network import pilots
-from ..network.deployment import Deployment, Site, from_covariance
+from ..network.deployment import Site, from_covariance
 from ..network.power import power_at_snr
 from ..network.raytracing import traced
 from ..scenario import Scenario
+from ..signals.deployment import Deployment
+from ..signals.observation import Observation
+from ..tensors.checks import warn_unused
 from ..tensors.linalg import dimensions, safe_sqrt, scaled
 from ..tensors.seeds import Purpose, as_seed, complex_normal, seed_for
-from .base import Layer, as_scenario, plain, serializable
-
-
-class Observation(NamedTuple):
-    """All that a receiver may know of a frame. The noise power is 1."""
-
-    y: tf.Tensor
-    """Received data, `[batch, num_aps, num_ap_antennas, num_symbols]`."""
-    h_hat: tf.Tensor
-    """Channel estimates, without the transmit power, `[batch, num_aps, num_ap_antennas, num_users]`."""
-    error_covariance: tf.Tensor
-    """C, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`."""
-    power: tf.Tensor
-    """The powers in use, in mW, `[batch, num_users]`. Users who are not active have 0."""
-    y_pilot: tf.Tensor
-    """Received pilots after despreading, `[batch, num_aps, num_ap_antennas, num_pilots]`."""
-    estimator: tf.Tensor
-    """The matrices that turn a user's received pilot into its estimate, shaped as C."""
-    perfect: tf.Tensor
-    """Whether the estimates are the true channels, a scalar."""
-    deployment: Deployment
-    """The long-term state."""
+from ..tensors.symbolic import as_record, entry_point
+from .base import Layer, as_scenario, serializable
 
 
 @serializable
@@ -55,7 +38,7 @@ class CellFreeChannel(Layer):
         self.scenario = scenario
         self._site = Site(scenario, self.cdtype)
 
-    @plain
+    @entry_point
     def deploy(
         self, batch_size: Any = 1, seed: Any = None, *, covariance: Any = None, no: Any = 1.0
     ) -> Deployment:
@@ -70,11 +53,20 @@ class CellFreeChannel(Layer):
         arguments = self.arguments()
         if covariance is not None:
             covariance = arguments.tensor("covariance", covariance)
+            asked = arguments.batch_size(batch_size)
+            if (
+                isinstance(asked, int)
+                and covariance.shape[0] is not None
+                and asked not in (1, covariance.shape[0])
+            ):
+                warn_unused("batch_size", "beside covariance, whose first axis is the batch")
             inverse, _ = arguments.power_over_noise(1.0, no, [dimensions(covariance)[0], 1])
             deployment = from_covariance(self.scenario, scaled(covariance, inverse[..., None, None, None]))
             if tf.executing_eagerly() and not tf.reduce_all(tf.math.is_finite(tf.math.real(deployment.root))):
                 raise InputError("covariance must hold Hermitian, positive semi-definite matrices.")
             return deployment
+        if not (isinstance(no, int | float) and no == 1):
+            warn_unused("no", "without covariance: the scenario sets the noise")
         return self._site.draw(arguments.batch_size(batch_size), as_seed(seed))
 
     def call(
@@ -98,8 +90,8 @@ class CellFreeChannel(Layer):
             The `Observation`, and the true channel `h`, `[batch, num_aps, num_ap_antennas, num_users]`.
         """
         arguments, seed, frame = self.arguments(), as_seed(seed), self.scenario.frame
-        if deployment is not None and not isinstance(deployment, Deployment):
-            raise InputError(f"deployment must come from CellFreeChannel.deploy, not be {type(deployment)}.")
+        if deployment is not None:
+            deployment = as_record(Deployment, deployment, "deployment", "CellFreeChannel.deploy")
         users = self.scenario.network.num_users if deployment is None else deployment.gain.shape[2]
         arguments.expect("the network", num_users=users)
         x = arguments.tensor("x", x)
@@ -123,9 +115,7 @@ class CellFreeChannel(Layer):
             h_hat, estimator = h, tf.zeros_like(deployment.root)
             error = estimator
         else:
-            estimator, error = pilots.mmse_estimator(
-                deployment.covariance, power, deployment.pilot, frame.num_pilots
-            )
+            estimator, error = pilots.mmse_estimator(deployment, power, frame.num_pilots)
             h_hat = pilots.estimate_channel(estimator, y_pilot, deployment.pilot)
         h, h_hat, y_pilot = (tf.linalg.matrix_transpose(tf.squeeze(t, -1)) for t in (h, h_hat, y_pilot))
         heard = tf.reshape(h, [batch, num_aps * size, users]) @ scaled(x, safe_sqrt(power)[..., None])

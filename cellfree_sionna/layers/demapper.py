@@ -1,16 +1,27 @@
 """Between filter outputs, LLRs and soft symbols, (13)–(15)."""
 
+import warnings
+from numbers import Integral
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Constellation, LLRs2SymbolLogits, SymbolLogits2LLRs, qam
+from sionna.phy.utils import expand_to_rank
 
 from ..errors import InputError
+from ..signals.estimates import SoftSymbols
 from ..tensors.linalg import abs_squared, as_complex, dimensions, scaled, tiny
 from ..tensors.modes import under_xla
-from .base import Layer, plain, serializable
-from .signals import SoftSymbols
+from ..tensors.symbolic import entry_point
+from .base import Layer, serializable, weights_inside
+
+MAX_BITS_PER_SYMBOL = 16
+_GAIN_IS_NOT_NOISE = (
+    "SoftMMSEDemapper's second argument is the gain, and the variance is 1 unless given. "
+    "For the noise power of Sionna's Demapper, write demapper(z, no=...)."
+)
 
 
 @serializable
@@ -20,33 +31,37 @@ class SoftMMSEDemapper(Layer):
     Each is the posterior over the constellation, given the priors, less that bit's own prior.
 
     Args:
-        constellation: Bits per symbol of a QAM, a Sionna `Constellation`, or its points.
+        constellation: Bits per symbol of a QAM, a Sionna `Constellation`, or its points. A custom
+            `Constellation` is read at each call, so its points may be trained.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
     """
 
     def __init__(self, constellation: Any = 2, *, precision: str | None = None, **kwargs: Any) -> None:
         points = _points(constellation)
-        saved = (
-            constellation
-            if isinstance(constellation, int)
-            else [[float(p.real), float(p.imag)] for p in points]
-        )
-        super().__init__({"constellation": saved}, precision, **kwargs)
+        super().__init__({}, precision, **kwargs)
         self.num_bits_per_symbol = len(points).bit_length() - 1
-        self._points = points.astype(self.cdtype.as_numpy_dtype)
-        self._is_qpsk = len(points) == 4 and np.allclose(points, qam(2))
+        self._is_qam = isinstance(constellation, Integral)
+        custom = isinstance(constellation, Constellation) and constellation.constellation_type == "custom"
+        self._followed = constellation if custom else None
+        self._fixed = points
+        self._is_qpsk = not custom and len(points) == 4 and np.allclose(points, qam(2))
+        self._trained = weights_inside(self._followed)
         with tf.init_scope():
             self._to_llrs = SymbolLogits2LLRs("app", self.num_bits_per_symbol, precision=self.precision)
             self._to_logits = LLRs2SymbolLogits(self.num_bits_per_symbol, precision=self.precision)
 
-    def call(self, z: Any, gain: Any = 1.0, variance: Any = 1.0, prior: Any = None) -> tf.Tensor:
+    def call(
+        self, z: Any, gain: Any = None, variance: Any = None, prior: Any = None, *, no: Any = None
+    ) -> tf.Tensor:
         """Demap.
 
         Args:
             z: `[..., num_symbols]`.
-            gain: α, which broadcasts to `z`.
-            variance: γ², which broadcasts to `z`.
+            gain: α, which broadcasts to `z`. By default 1.
+            variance: γ², likewise. By default 1.
             prior: LLRs, `[..., num_symbols · num_bits_per_symbol]`.
+            no: γ² as Sionna's `Demapper` takes it, in place of `variance`: a scalar, or its axes are the
+                first ones of `z`.
 
         Returns:
             LLRs, `[..., num_symbols · num_bits_per_symbol]`.
@@ -56,7 +71,15 @@ class SoftMMSEDemapper(Layer):
         if not z.shape.rank:
             raise InputError("z must have shape [..., num_symbols], but is a scalar.")
         *outer, num_symbols = shape = dimensions(z)
-        gain = arguments.fitting("gain", gain, shape, complex, signed=True)
+        if no is not None:
+            if variance is not None:
+                raise InputError("Give variance or no, not both.")
+            variance = expand_to_rank(arguments.cast("no", no, float), z.shape.rank, -1)
+        elif variance is None:
+            if gain is not None:
+                warnings.warn(_GAIN_IS_NOT_NOISE, stacklevel=2)
+            variance = 1.0
+        gain = arguments.fitting("gain", 1.0 if gain is None else gain, shape, complex, signed=True)
         variance = tf.maximum(arguments.fitting("variance", variance, shape), tiny(z.dtype))
         llr_shape = [*outer, num_symbols * self.num_bits_per_symbol]
         if prior is not None:
@@ -71,7 +94,7 @@ class SoftMMSEDemapper(Layer):
         prior = tf.reshape(tf.broadcast_to(prior, llr_shape), [*shape, self.num_bits_per_symbol])
         return tf.reshape(self._to_llrs(logits, prior) - prior, llr_shape)
 
-    @plain
+    @entry_point
     def soft_symbols(self, llr: Any) -> SoftSymbols:
         """The mean and variance of each symbol, from LLRs `[..., num_symbols · num_bits_per_symbol]`."""
         llr = self.arguments().cast("llr", llr, float)
@@ -84,21 +107,33 @@ class SoftMMSEDemapper(Layer):
 
     def logits(self, z: tf.Tensor, gain: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """[..., num_points], the log-likelihood of each point."""
-        return -abs_squared(z[..., None] - gain[..., None] * self._points) / variance[..., None]
+        return -abs_squared(z[..., None] - gain[..., None] * self.current_points()) / variance[..., None]
 
     def prior_logits(self, llr: tf.Tensor) -> tf.Tensor:
         """[..., num_symbols, num_points], the log-probability of each point."""
         return self._to_logits(self._by_symbol(llr))
 
     def moments(self, logits: tf.Tensor) -> SoftSymbols:
-        probability = tf.nn.softmax(logits)
-        mean = tf.reduce_sum(as_complex(probability) * self._points, -1)
-        return SoftSymbols(mean, tf.reduce_sum(probability * abs_squared(self._points - mean[..., None]), -1))
+        probability, points = tf.nn.softmax(logits), self.current_points()
+        mean = tf.reduce_sum(as_complex(probability) * points, -1)
+        return SoftSymbols(mean, tf.reduce_sum(probability * abs_squared(points - mean[..., None]), -1))
+
+    def current_points(self) -> tf.Tensor:
+        if self._followed is None:
+            return tf.constant(self._fixed.astype(self.cdtype.as_numpy_dtype))
+        return tf.cast(self._followed(), self.cdtype)
 
     @property
     def points(self) -> np.ndarray:
         """The constellation, in the order of the bit labels."""
-        return self._points
+        with tf.init_scope():
+            return np.asarray(self.current_points())
+
+    def get_config(self) -> dict[str, Any]:
+        """A followed constellation is saved with the points that it has now."""
+        points = self._fixed if self._followed is None else self.points
+        listed = [[float(point.real), float(point.imag)] for point in points]
+        return super().get_config() | {"constellation": self.num_bits_per_symbol if self._is_qam else listed}
 
     def _by_symbol(self, llr: tf.Tensor) -> tf.Tensor:
         *outer, num_bits = dimensions(llr)
@@ -108,10 +143,15 @@ class SoftMMSEDemapper(Layer):
 
 
 def _points(constellation: Any) -> np.ndarray:
-    if isinstance(constellation, int):
-        if constellation < 2 or constellation % 2:
-            raise InputError(f"A QAM has 2, 4, 6, … bits per symbol, not {constellation}.")
-        return qam(constellation, precision="double")
+    if isinstance(constellation, Integral):
+        if constellation not in range(2, MAX_BITS_PER_SYMBOL + 1, 2):
+            raise InputError(
+                f"A QAM has 2, 4, …, {MAX_BITS_PER_SYMBOL} bits per symbol, not {constellation!s:.60}."
+            )
+        return qam(int(constellation), precision="double")
+    if isinstance(constellation, Constellation) and constellation.constellation_type == "custom":
+        # Only their number counts: the points may belong to a graph just now.
+        return np.zeros(constellation.num_points, complex)
     with tf.init_scope():
         points = np.asarray(constellation() if isinstance(constellation, Constellation) else constellation)
     if points.ndim == 2 and points.shape[1] == 2 and points.dtype.kind == "f":
@@ -119,6 +159,12 @@ def _points(constellation: Any) -> np.ndarray:
     if points.ndim != 1 or points.dtype.kind not in "ifc" or len(points) < 2 or len(points).bit_count() != 1:
         raise InputError(
             "constellation must be bits per symbol, a Sionna Constellation, or 2, 4, 8, … points."
+        )
+    if not np.isfinite(points).all():
+        raise InputError("constellation holds NaN or infinity.")
+    if isinstance(constellation, tf.Variable | keras.Variable):
+        warnings.warn(
+            "The points are copied once. To train them, put them into a Constellation.", stacklevel=3
         )
     return points
 

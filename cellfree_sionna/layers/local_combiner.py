@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import tensorflow as tf
-
+from ..detection.filters import COMBINERS, local_estimates
 from ..errors import check_name
-from ..tensors.linalg import dimensions, merge_axes, scaled, solve
+from ..signals.estimates import LocalEstimates
+from ..signals.frame import UnitNoiseFrame
+from ..tensors.linalg import dimensions
 from ..tensors.links import Links
 from .base import Layer, serializable
-from .signals import Heard, LocalEstimates, listed
-
-COMBINERS = ("lp-mmse", "l-mmse", "mr")
 
 
 @serializable
@@ -45,34 +43,16 @@ class LocalMMSECombiner(Layer):
         Args:
             y: `[batch, num_aps, num_ap_antennas, num_symbols]`.
             h_hat: `[batch, num_aps, num_ap_antennas, num_users]`.
-            error_covariance: `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`.
+            error_covariance: `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`; or a variance,
+                one for all or shaped as `h_hat`; or None if the estimates are exact.
             serving: `[batch, num_aps, num_users]`, bool.
             power: η, a scalar, `[num_users]` or `[batch, num_users]`.
             no: σ², a scalar or `[batch]`.
             symbol_variance: v, which broadcasts to `[batch, num_aps, num_users]`. By default 1.
         """
         arguments = self.arguments()
-        heard = Heard.of(arguments, y, h_hat, error_covariance, power, no)
+        frame = UnitNoiseFrame.checked(arguments, y, h_hat, error_covariance, power, no)
         serving = arguments.tensor("serving", serving)
         if symbol_variance is not None:
             symbol_variance = arguments.spread("symbol_variance", symbol_variance, dimensions(serving))
-        return self.estimate(heard, Links.of(serving), symbol_variance)
-
-    def suppressed(self, links: Links) -> tf.Tensor:
-        """[batch, num_aps, num_users], the set S."""
-        return links.serving if self.combiner == "lp-mmse" else tf.ones_like(links.serving)
-
-    def filters(
-        self, heard: Heard, links: Links, h: tf.Tensor, variance: tf.Tensor | None = None
-    ) -> tf.Tensor:
-        """Estimates [all APs, draws, antennas, num_users] → filters [..., antennas, largest load]"""
-        if self.combiner == "mr":
-            return listed(h, links)
-        among = self.suppressed(links)
-        weight = tf.cast(among, self.rdtype) * (1 if variance is None else variance)
-        interference = tf.matmul(scaled(h, merge_axes(weight)[:, None, None]), h, adjoint_b=True)
-        return solve(interference + heard.noise_covariance(among)[:, None], listed(h, links))
-
-    def estimate(self, heard: Heard, links: Links, variance: tf.Tensor | None = None) -> LocalEstimates:
-        weights = tf.squeeze(self.filters(heard, links, heard.h[:, None], variance), 1)
-        return heard.filtered(links, tf.linalg.matrix_transpose(weights))
+        return local_estimates(self.combiner, frame, Links.of(serving), symbol_variance)

@@ -4,24 +4,23 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..detection.filters import adaptive_weights, mmse_weights
+from ..detection.moments import Sampler, sum_draws
 from ..errors import InputError, check_name
-from ..tensors.joint import joint_weights
-from ..tensors.linalg import dimensions, merge_axes, safe_sqrt, scaled, tiny
+from ..signals.estimates import Combined, LocalEstimates
+from ..signals.frame import UnitNoiseFrame
+from ..signals.moments import Moments
+from ..signals.observation import Observation
+from ..tensors.checks import flag, require, warn_unused, whole_number
+from ..tensors.linalg import dimensions, merge_axes, safe_sqrt, scaled
 from ..tensors.links import Links
 from ..tensors.modes import under_xla
 from ..tensors.seeds import Purpose, as_seed, seed_for
-from .base import Layer, plain, serializable
-from .channel import Observation
+from ..tensors.symbolic import as_record, entry_point
+from .base import Layer, serializable
 from .local_combiner import LocalMMSECombiner
-from .moments import Moments, Sampler, sum_draws
-from .signals import Combined, Heard, LocalEstimates
 
-
-def mmse_weights(links: Links, gain: tf.Tensor, noise: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-    """[num_links]: (Σ_i v_i g_i g_iᴴ + diag noise)⁻¹ g_k per user k, with v as [batch, k, i]."""
-    whitening = tf.math.rsqrt(tf.maximum(noise, tiny(gain.dtype))) * tf.cast(noise > 0, noise.dtype)
-    rows = scaled(gain, whitening[:, None])[:, None]
-    return scaled(joint_weights(links, rows, variance, tf.range(dimensions(noise)[0]))[:, 0], whitening)
+MAX_DRAWS = 10**6
 
 
 @serializable
@@ -33,7 +32,7 @@ class LSFDCombiner(Layer):
     Args:
         weights: "partial" (B_k is the users that share an AP with k), "optimal" (all users) or "equal"
             (a = 1). "adaptive" takes the MMSE weights of this frame's gains, and needs no moments.
-        num_draws: Fading draws from which `moments` estimates the expectations.
+        num_draws: Fading draws from which `moments` estimates the expectations, a million at most.
         compiled: Have `moments` use a CPU kernel. It gives the same values many times faster, but in
             single precision and without gradients. Under XLA this setting has no effect.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
@@ -49,15 +48,18 @@ class LSFDCombiner(Layer):
         **kwargs: Any,
     ) -> None:
         check_name("weights", weights, ("partial", "optimal", "equal", "adaptive"))
-        if not isinstance(num_draws, int) or num_draws < 2:
-            raise InputError(f"num_draws must be a whole number, 2 or more, not {num_draws!r}.")
+        num_draws, compiled = whole_number("num_draws", num_draws, 2, MAX_DRAWS), flag("compiled", compiled)
         super().__init__(
             {"weights": weights, "num_draws": num_draws, "compiled": compiled}, precision, **kwargs
         )
         self._kind, self._num_draws, self._use_kernel = weights, num_draws, compiled
 
     def call(
-        self, local: LocalEstimates, moments: Moments | None = None, symbol_variance: Any = None
+        self,
+        local: LocalEstimates,
+        moments: Moments | None = None,
+        symbol_variance: Any = None,
+        link_weights: Any = None,
     ) -> Combined:
         """Combine one frame per batch example.
 
@@ -65,31 +67,36 @@ class LSFDCombiner(Layer):
             local: The output of `LocalMMSECombiner`.
             moments: From `moments`, for the same serving sets. Not needed for "equal" and "adaptive".
             symbol_variance: For "adaptive", what cancelling will leave of each user, `[batch, num_users]`.
+            link_weights: Soft selection, `[batch, num_aps, num_users]` in [0, 1], with gradients. A link
+                counts as if it were present with that probability: 1 changes nothing, and 0 drops it.
         """
-        if not isinstance(local, LocalEstimates):
-            raise InputError(f"local must be the output of LocalMMSECombiner, not {type(local).__name__}.")
+        local, arguments = as_record(LocalEstimates, local, "local", "LocalMMSECombiner"), self.arguments()
         if local.z.dtype != self.cdtype:
             raise InputError(
                 f"local is {local.z.dtype.name}, but this layer's precision is {self.precision}."
             )
+        batch, _, num_users = shape = dimensions(local.links.serving)
+        if link_weights is not None:
+            link_weights = arguments.link_weights(link_weights, shape)
+            local = local.thinned(link_weights)
+        if self._kind == "adaptive":
+            given = 1.0 if symbol_variance is None else symbol_variance
+            return local.combine(
+                adaptive_weights(local, arguments.spread("symbol_variance", given, [batch, num_users]))
+            )
+        if symbol_variance is not None:
+            warn_unused("symbol_variance", f"on the weights '{self._kind}'")
         if self._kind == "equal":
             return local.combine()
-        if self._kind == "adaptive":
-            batch, _, num_users = dimensions(local.links.serving)
-            given = 1.0 if symbol_variance is None else symbol_variance
-            variance = self.arguments().spread("symbol_variance", given, [batch, num_users])
-            variance = tf.broadcast_to(variance[:, None], [batch, num_users, num_users])
-            return local.combine(mmse_weights(local.links, local.gain, local.noise, variance))
-        if not isinstance(moments, Moments):
+        if moments is None:
             raise InputError(f"The weights '{self._kind}' need moments, from LSFDCombiner.moments.")
-        theirs, ours = moments.links.serving, local.links.serving
-        if not theirs.shape.is_compatible_with(ours.shape) or (
-            tf.executing_eagerly() and tf.reduce_any(theirs != ours)
-        ):
-            raise InputError("moments and local were made for different serving sets.")
-        return local.combine(self.weights_for(moments))
+        moments = as_record(Moments, moments, "moments", "LSFDCombiner.moments")
+        check_same_links(moments, local.links.serving)
+        return local.combine(
+            self.weights_for(moments if link_weights is None else moments.thinned(link_weights))
+        )
 
-    @plain
+    @entry_point
     def moments(
         self,
         combiner: LocalMMSECombiner,
@@ -106,13 +113,14 @@ class LSFDCombiner(Layer):
             seed: One or two integers. By default one is taken from Sionna's generator.
         """
         arguments = self.arguments()
-        heard = Heard.of(arguments, *observation[:4])
+        seen = as_record(Observation, observation, "observation", "CellFreeChannel")
+        frame = UnitNoiseFrame.checked(arguments, None, seen.h_hat, seen.error_covariance, seen.power)
         links = Links.of(arguments.tensor("serving", serving))
         key = tf.abs(seed_for(as_seed(seed), Purpose.MOMENTS)[0])
-        sampler = Sampler(combiner, observation, heard, links, self._num_draws, key)
+        sampler = Sampler(combiner.combiner, seen, frame, links, self._num_draws, key)
         return sampler.in_numba() if self._use_kernel and not under_xla() else sampler.in_tensorflow()
 
-    @plain
+    @entry_point
     def moments_from_draws(
         self,
         combiner: LocalMMSECombiner,
@@ -130,12 +138,15 @@ class LSFDCombiner(Layer):
         """
         arguments, axes = self.arguments(), ("num_draws", "batch", "num_aps", "num_ap_antennas", "num_users")
         h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
-        heard = Heard.of(arguments, None, h_hat[0], error_covariance, power, no)
-        links, amplitude = Links.of(arguments.tensor("serving", serving)), safe_sqrt(heard.snr)[:, None, None]
-        draws = (scaled(merge_axes(tf.transpose(part, [1, 2, 0, 3, 4])), amplitude) for part in (h, h_hat))
-        return Moments.of(links, sum_draws(combiner, heard, links, *draws), h.shape[0])
+        frame = UnitNoiseFrame.checked(arguments, None, h_hat[0], error_covariance, power, no)
+        links, amplitude = (
+            Links.of(arguments.tensor("serving", serving)),
+            safe_sqrt(frame.snr)[:, None, :, None],
+        )
+        draws = (scaled(merge_axes(tf.transpose(part, [1, 2, 3, 4, 0])), amplitude) for part in (h, h_hat))
+        return Moments.of(links, sum_draws(combiner.combiner, frame, links, *draws), h.shape[0])
 
-    @plain
+    @entry_point
     def weights_for(self, moments: Moments) -> tf.Tensor:
         """The weights a, `[num_links]`."""
         links = moments.links
@@ -144,4 +155,12 @@ class LSFDCombiner(Layer):
         neighbours = links.neighbours()
         among = tf.cast(neighbours if self._kind == "partial" else tf.ones_like(neighbours), self.rdtype)
         noise = tf.reduce_sum(moments.variance * links.of_user(among), 1) + moments.noise
-        return mmse_weights(links, moments.mean, noise, among)
+        return tf.squeeze(mmse_weights(links, moments.mean[..., None], noise[:, None], among), 1)
+
+
+def check_same_links(moments: Moments, serving: tf.Tensor) -> None:
+    theirs, message = moments.links.serving, "moments and local were made for different serving sets."
+    if not theirs.shape.is_compatible_with(serving.shape):
+        raise InputError(message)
+    if theirs is not serving:
+        require(theirs == serving, message)

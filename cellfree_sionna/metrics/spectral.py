@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..detection.central import CENTRALIZED, centralized_filters
+from ..detection.filters import COMBINERS
 from ..errors import InputError, check_name
-from ..layers.base import plain
-from ..layers.local_combiner import COMBINERS, LocalMMSECombiner
+from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
-from ..layers.moments import Moments
-from ..layers.signals import Heard, listed
-from ..tensors.joint import joint_weights
-from ..tensors.linalg import as_complex, cholesky, dimensions, merge_axes, plus_identity
+from ..signals.frame import UnitNoiseFrame
+from ..signals.moments import Moments
+from ..tensors.checks import warn_unused
 from ..tensors.links import Links
+from ..tensors.symbolic import without_autograph
 
-_CENTRALIZED = ("mmse", "p-mmse", "p-rzf", "centralized-mr")
 #: Draws are taken together up to about this many complex values.
 _VALUES_AT_ONCE = 2**23
 
@@ -31,29 +31,7 @@ def lsfd_sinr(moments: Moments, weights: tf.Tensor) -> tf.Tensor:
     return moments.model().combine(weights).cancel().sinr()
 
 
-def centralized_sinr(heard: Heard, links: Links, combiner: str) -> tf.Tensor:
-    """[batch, num_users], of one filter over the stacked antennas of each user's APs."""
-    if combiner == "centralized-mr":
-        return (
-            heard.filtered(links, tf.linalg.matrix_transpose(listed(heard.h, links)))
-            .combine()
-            .cancel()
-            .sinr()
-        )
-    batch, num_aps, num_users = dimensions(links.serving)
-    size, among = heard.h.shape[1], links.neighbours()
-    among = tf.cast(tf.ones_like(among) if combiner == "mmse" else among, heard.snr.dtype)
-    # [batch, num_aps, num_users, num_users], how much of each error covariance each user's filter counts
-    counted = among[:, None] * tf.reshape(heard.snr, [batch, num_aps, 1, num_users]) * (combiner != "p-rzf")
-    error = as_complex(counted) @ tf.reshape(heard.error, [batch, num_aps, num_users, size**2])
-    root = cholesky(plus_identity(tf.reshape(links.pick(error), [-1, size, size])))
-    rows = tf.linalg.triangular_solve(root, tf.gather(heard.h, links.ap))
-    white = joint_weights(links, rows, among, tf.range(dimensions(rows)[0]))
-    weights = merge_axes(tf.linalg.triangular_solve(root, white[..., None], adjoint=True), 1)
-    return heard.filtered(links, links.to_lists(weights)).combine().cancel().sinr()
-
-
-@plain
+@without_autograph
 def spectral_efficiency(
     h: Any,
     h_hat: Any,
@@ -75,7 +53,8 @@ def spectral_efficiency(
     Args:
         h: Fading draws, `[num_draws, num_aps, num_ap_antennas, num_users]`.
         h_hat: Their estimates, of the same shape.
-        error_covariance: `[num_aps, num_users, num_ap_antennas, num_ap_antennas]`.
+        error_covariance: `[num_aps, num_users, num_ap_antennas, num_ap_antennas]`; or a variance, one for
+            all or `[num_aps, num_ap_antennas, num_users]`; or None.
         serving: `[num_aps, num_users]`, bool.
         power: A scalar or `[num_users]`.
         num_pilots: τp.
@@ -88,25 +67,34 @@ def spectral_efficiency(
     Returns:
         `[num_users]`
     """
-    check_name("combiner", combiner, COMBINERS + _CENTRALIZED)
+    check_name("combiner", combiner, COMBINERS + CENTRALIZED)
     lsfd = LSFDCombiner(check_name("weights", weights, ("partial", "optimal", "equal")))
     if np.ndim(num_pilots) or np.ndim(coherence_length) or not 0 <= num_pilots < coherence_length:
         raise InputError(f"num_pilots = {num_pilots} must be below coherence_length = {coherence_length}.")
     pilots, arguments = (int(num_pilots), int(coherence_length)), lsfd.arguments()
     axes = ("num_draws", "num_aps", "num_ap_antennas", "num_users")
     h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
-    pair, antenna = ("num_aps", "num_users"), ("num_ap_antennas",)
-    error = arguments.tensor("error_covariance", error_covariance, pair + antenna * 2)[None]
-    serving = arguments.tensor("serving", serving, pair)[None]
+    if error_covariance is not None and len(np.shape(error_covariance)) == 4:
+        matrices = ("num_aps", "num_users", "num_ap_antennas", "num_ap_antennas")
+        error = arguments.tensor("error_covariance", error_covariance, matrices)[None]
+    else:
+        error = arguments.error_covariance(error_covariance, h_hat[0])[None]
+    serving = arguments.tensor("serving", serving, ("num_aps", "num_users"))[None]
     power = arguments.spread("power", power, [h.shape[3]])
     if combiner in COMBINERS:
         local = LocalMMSECombiner(combiner)
         moments = lsfd.moments_from_draws(local, h[:, None], h_hat[:, None], error, serving, power, no)
         return rate(lsfd_sinr(moments, lsfd.weights_for(moments))[0], *pilots)
+    if weights != "partial":
+        warn_unused("weights", f"on the centralized combiner '{combiner}'")
     group, rates = max(1, _VALUES_AT_ONCE // (math.prod(h.shape[1:]) * h.shape[3])), []
     for start in range(0, h.shape[0], group):
         draws = h_hat[start : start + group]
         errors, sets = (tf.repeat(part, draws.shape[0], 0) for part in (error, serving))
-        heard = Heard.of(lsfd.arguments(), None, draws, errors, power, no)
-        rates.append(rate(centralized_sinr(heard, Links.of(sets), combiner), *pilots))
+        frame, links = (
+            UnitNoiseFrame.checked(lsfd.arguments(), None, draws, errors, power, no),
+            Links.of(sets),
+        )
+        combined = frame.filtered(links, centralized_filters(combiner, frame, links)).combine()
+        rates.append(rate(combined.cancel().sinr(), *pilots))
     return tf.reduce_mean(tf.concat(rates, 0), 0)

@@ -1,40 +1,19 @@
-"""The long-term state of a network, and drawing it from a scenario."""
+"""Drawing the deployments of a scenario."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..scenario import Scenario
+from ..signals.deployment import Deployment
 from ..tensors.linalg import dimensions, loaded, real_trace, safe_sqrt, scaled
 from ..tensors.seeds import Purpose, seed_for
 from . import geometry
 from .pilots import assign_pilots
 from .power import fractional_power
 from .scattering import local_scattering
-
-
-class Deployment(NamedTuple):
-    """What stays fixed over many frames. Gains are divided by the noise power in mW, so the noise is 1.
-
-    `CellFreeChannel.deploy` makes one. Use `_replace` for other powers or pilots.
-    """
-
-    gain: tf.Tensor
-    """β, `[batch, num_aps, num_users]`."""
-    covariance: tf.Tensor
-    """R, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`."""
-    root: tf.Tensor
-    """The Cholesky factor of R, of the same shape."""
-    pilot: tf.Tensor
-    """Each user's pilot, from 0, `[batch, num_users]`."""
-    power: tf.Tensor
-    """η in mW, `[batch, num_users]`."""
-    ap_positions: tf.Tensor
-    """x, y and height in metres, `[batch, num_aps, 3]`; NaN if unknown."""
-    user_positions: tf.Tensor
-    """The same, `[batch, num_users, 3]`."""
 
 
 def from_covariance(scenario: Scenario, covariance: tf.Tensor) -> Deployment:

@@ -2,7 +2,17 @@
 
 import tensorflow as tf
 
-from ..tensors.linalg import as_complex, dimensions, merge_axes, plus_identity, safe_sqrt, scaled
+from ..signals.deployment import Deployment
+from ..tensors.linalg import (
+    as_complex,
+    dimensions,
+    loaded,
+    matmul,
+    merge_axes,
+    plus_identity,
+    safe_sqrt,
+    scaled,
+)
 
 
 def assign_pilots(gain: tf.Tensor, num_pilots: int) -> tf.Tensor:
@@ -19,9 +29,10 @@ def assign_pilots(gain: tf.Tensor, num_pilots: int) -> tf.Tensor:
         load = tf.gather(heard, user) @ tf.one_hot(pilot, num_pilots, dtype=gain.dtype)
         return user + 1, tf.where(first == user, tf.argmin(load, 2, tf.int32), pilot)
 
-    return tf.while_loop(lambda user, _: user < num_users, step, (num_pilots, first), parallel_iterations=1)[
-        1
-    ]
+    _, pilot = tf.while_loop(
+        lambda user, _: user < num_users, step, (num_pilots, first), parallel_iterations=1
+    )
+    return pilot
 
 
 def pilot_symbols(pilot: tf.Tensor, num_pilots: int, dtype: tf.DType) -> tf.Tensor:
@@ -29,28 +40,31 @@ def pilot_symbols(pilot: tf.Tensor, num_pilots: int, dtype: tf.DType) -> tf.Tens
     return tf.cast(tf.one_hot(pilot, num_pilots, dtype=dtype.real_dtype) * num_pilots**0.5, dtype)
 
 
-def mmse_estimator(
-    covariance: tf.Tensor, power: tf.Tensor, pilot: tf.Tensor, num_pilots: int
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The matrices √(ητp)·R Φ⁻¹ that turn a received pilot into ĥ, and the error covariances C.
+def mmse_estimator(deployment: Deployment, power: tf.Tensor, num_pilots: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """The matrices A = √(ητp)·R Φ⁻¹ that turn a received pilot into ĥ, and the error covariances C.
 
-    Both have the shape of `covariance`. C is a small difference of large terms at a high SNR, so
-    this works in double precision.
+    Both have the shape of R. At a high SNR, R − ητp·R Φ⁻¹ R is a small difference of large terms, and
+    rounding makes it indefinite. Joseph's form is a sum of covariances instead, and holds for whatever
+    A was computed: C = (I − √(ητp)·A) R (I − √(ητp)·A)ᴴ + A Q Aᴴ, where Q is all else on the pilot.
     """
-    dtype, (batch, num_aps, _, size, _) = covariance.dtype, dimensions(covariance)
-    covariance = tf.cast(covariance, tf.complex128)
+    dtype, (batch, num_aps, _, size, _) = deployment.root.dtype, dimensions(deployment.root)
+    covariance, root = (tf.cast(part, tf.complex128) for part in (deployment.covariance, deployment.root))
     energy = tf.cast(power, tf.float64) * num_pilots
     # [batch, 1, num_pilots, num_users]
-    sharing = as_complex(tf.one_hot(pilot, num_pilots, axis=1, dtype=tf.float64) * energy[:, None])
-    received = tf.reshape(
-        sharing[:, None] @ merge_axes(covariance, 3), [batch, num_aps, num_pilots, size, size]
+    sharing = as_complex(tf.one_hot(deployment.pilot, num_pilots, axis=1, dtype=tf.float64) * energy[:, None])
+    shape = [batch, num_aps, num_pilots, size, size]
+    received = loaded(plus_identity(tf.reshape(sharing[:, None] @ merge_axes(covariance, 3), shape)))
+    identity = tf.eye(size, batch_shape=shape[:3], dtype=tf.complex128)
+    whitening = tf.linalg.triangular_solve(tf.linalg.cholesky(received), identity)
+    received, whitening = (
+        tf.gather(part, deployment.pilot, axis=2, batch_dims=1) for part in (received, whitening)
     )
-    identity = tf.eye(size, batch_shape=[batch, num_aps, num_pilots], dtype=tf.complex128)
-    inverse = tf.linalg.cholesky_solve(tf.linalg.cholesky(plus_identity(received)), identity)
-    product = covariance @ tf.gather(inverse, pilot, axis=2, batch_dims=1)
     energy = energy[:, None, :, None, None]
-    error = covariance - scaled(product @ covariance, energy)
-    return scaled(tf.cast(product, dtype), safe_sqrt(energy)), tf.cast(error, dtype)
+    # The two factors of Φ⁻¹ are applied in turn. Their product would lose the directions of strong users.
+    estimator = scaled(matmul(matmul(covariance, whitening, adjoint_b=True), whitening), safe_sqrt(energy))
+    missed = root - scaled(matmul(estimator, root), safe_sqrt(energy))
+    picked_up = matmul(matmul(estimator, received - scaled(covariance, energy)), estimator, adjoint_b=True)
+    return tf.cast(estimator, dtype), tf.cast(matmul(missed, missed, adjoint_b=True) + picked_up, dtype)
 
 
 def estimate_channel(estimator: tf.Tensor, y_pilot: tf.Tensor, pilot: tf.Tensor) -> tf.Tensor:

@@ -1,1 +1,1 @@
-"""The detectors. Each takes a `View` and returns the function that the loop calls once per round."""
+"""The receivers, one a file. Each returns the function that the loop calls once per round."""

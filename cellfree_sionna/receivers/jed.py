@@ -1,4 +1,4 @@
-"""Joint channel estimation and data detection, after Song, Goldstein, You, Zhang, Tirkkonen and Studer.
+"""`jed`: joint channel estimation and data detection, after Song et al.
 
     minimise  ½‖Y − H·[pilots, data]‖² + Σ_lk penalty·‖h_lk‖/√β_lk,    data within a box
 
@@ -6,16 +6,18 @@ Forward–backward splitting takes gradient steps on the data and on H in turn. 
 a diagonal bound on each Hessian, so no step can raise the objective and none needs tuning.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import tensorflow as tf
 
-from ..layers.loop import Detection, Detector, Feedback
-from ..layers.view import View
+from ..detection.central import stacked
 from ..network.pilots import pilot_symbols
+from ..schemes.options import Steps, built_in, within
+from ..schemes.setup import Setup
+from ..signals.feedback import Detection, Detector, Feedback
 from ..tensors.linalg import abs_squared, dimensions, merge_axes, scaled, tiny
-from .centralized import Central, sent_raw, stack
-from .distributed import detection, frame_variance
+from ..view import View
+from .steps import detection, residual_variance, sent_raw
 
 #: The data and then the channel are updated this many times per outer iteration.
 _SWEEPS = 2
@@ -43,7 +45,7 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, view: View, penalty: float) -> "Problem":
         seen = view.observation
-        y = stack(view, tf.concat([merge_axes(seen.y_pilot), view.heard.y], 2))
+        y = stacked(view.serving, tf.concat([merge_axes(seen.y_pilot), view.frame.y], 2))
         working = tf.cast(tf.reduce_any(view.serving, 2, keepdims=True), seen.power.dtype)
         pilots = pilot_symbols(seen.deployment.pilot, seen.y_pilot.shape[3], y.dtype)
         return cls(y, pilots, tf.sqrt(view.gain * seen.power[:, None]) * working, penalty)
@@ -82,7 +84,7 @@ class Problem(NamedTuple):
 
 def data_box(view: View, feedback: Feedback | None) -> tuple[tf.Tensor, ...]:
     """The lower and upper corner: the constellation's box, narrowed to each soft symbol's deviation."""
-    corner = tf.constant(view.blocks.loop.demapper.points.real.max() * (1 + 1j), view.heard.y.dtype)
+    corner = tf.constant(view.demapper.points.real.max() * (1 + 1j), view.frame.y.dtype)
     if feedback is None:
         return -corner, corner
     deviation = tf.sqrt(feedback.soft.variance / 2)
@@ -90,13 +92,20 @@ def data_box(view: View, feedback: Feedback | None) -> tuple[tf.Tensor, ...]:
     return tuple(_clip(feedback.soft.mean + side, -corner, corner) for side in (-reach, reach))
 
 
-def jed(view: View, *, penalty: float, steps: int) -> Detector:
-    problem, pilot_only = Problem.of(view, penalty), stack(view, view.heard.h)
+def obstacle(setup: Setup, **_: Any) -> str | None:
+    if setup.on_grid:
+        return "it fits one channel to the whole codeword, and here each symbol has its own"
+    return None
+
+
+@built_in()
+def jed(view: View, *, penalty: Annotated[float, within(0, 1e6)] = 2.0, steps: Steps = 4) -> Detector:
+    problem, pilot_only = Problem.of(view, penalty), stacked(view.serving, tf.squeeze(view.frame.h, -1))
 
     def detect(feedback: Feedback | None) -> Detection:
         box, h = data_box(view, feedback), pilot_only
         if feedback is None:
-            start = Central(view).parallel().cancel()
+            start = view.central.parallel().cancel()
             data = _clip(
                 scaled(
                     start.z * tf.math.conj(start.gain),
@@ -109,8 +118,10 @@ def jed(view: View, *, penalty: float, steps: int) -> Detector:
         for _ in range(_SWEEPS):
             data = problem.improve_data(h, data, box, steps)
             h = problem.improve_channel(h, data, steps)
-        central = Central(view, view.heard._replace(h=merge_axes(problem.per_ap(h))))
-        result = detection(view, central.parallel(frame_variance(feedback)), feedback, sent_raw(view))
+        central = view.central_on(view.frame._replace(h=merge_axes(problem.per_ap(h))[..., None]))
+        result = detection(
+            view, central.parallel(residual_variance(view, feedback)), feedback, sent_raw(view)
+        )
         # The refined channel was fitted to this frame's noise, so its SINR would flatter it.
         return result._replace(sinr=None)
 

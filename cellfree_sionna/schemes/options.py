@@ -1,95 +1,60 @@
-"""The options that follow a scheme's name, after colons."""
+"""The words in which a built-in scheme declares itself: the kinds of its options, and its traits."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field
 
-from ..scenario import Scenario
-from ..scenario.section import Count, Number, Section
+from ..scenario.section import Section
 
-#: Sionna's maximum-likelihood detector lists every vector of symbols.
-MAX_ML_VECTORS = 2**16
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+def within(least: float, most: float, open_below: bool = False) -> Any:
+    """The limits of a number, as in `Annotated[int, within(1, 64)]`."""
+    return Field(**{"gt" if open_below else "ge": least}, le=most)  # type: ignore[call-overload]
+
+
+#: The most APs or users that an option may name
+MOST = 10**6
+#: The part of a user's summed gain that the share rules keep by default
+SHARE = 0.95
+_NUMBER = BeforeValidator(_not_a_flag)
+Share = Annotated[float, within(0, 1, open_below=True)]
+LinksPerUser = Annotated[float, within(1, MOST), _NUMBER]
+Target = Annotated[float, within(0, 1e30, open_below=True), _NUMBER]
+Cap = Annotated[int, within(1, MOST), _NUMBER]
+Steps = Annotated[int, within(1, 200)]
+Mean = Literal["db", "linear"]
 
 
 class Options(Section):
-    def obstacle(self, scenario: Scenario) -> str | None:
-        """Why the scheme cannot run on this scenario, if it cannot."""
-        wanted, num_aps = getattr(self, "aps_per_user", None), scenario.network.num_aps
-        if "aps_per_user" in self.model_fields_set and wanted and wanted > num_aps:
-            return f"it asks for {wanted:g} APs per user, and the network has {num_aps}"
-        return None
-
-    def _one_of(self, first: str, second: str) -> Self:
-        if {first, second} <= self.model_fields_set:
-            raise ValueError(f"Give {first} or {second}, not both")
-        return self
+    """The options that follow a scheme's name, after colons."""
 
 
 class SelectorOptions(Options):
-    max_users_per_ap: Count | None = None
+    max_users_per_ap: Cap | None = None
 
 
-class RandomOptions(SelectorOptions):
-    aps_per_user: Count = 4
+@dataclass(frozen=True)
+class Traits:
+    iterative: bool = True  #: a receiver that takes the decoder's feedback
+    distributed: bool = False  #: a receiver whose SE is the LSFD bound
+    exclusive: tuple[str, ...] = ()  #: options of which at most one may be given
 
 
-class ShareOptions(SelectorOptions):
-    share: Number = Field(default=0.95, gt=0, le=1)
-    aps_per_user: Number | None = Field(default=None, ge=1)
+def built_in(**traits: Any) -> Callable[[_Function], _Function]:
+    """Mark a file's function as its scheme, with the fields of `Traits`."""
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._one_of("share", "aps_per_user")
+    def marked(function: _Function) -> _Function:
+        vars(function)["traits"] = Traits(**traits)
+        return function
 
-
-class MeanGainOptions(SelectorOptions):
-    mean: Literal["db", "linear"] = "db"
-
-
-class TargetOptions(SelectorOptions):
-    share: Number = Field(default=0.95, gt=0, le=1)
-    target: Number | None = Field(default=None, gt=0)
-    aps_per_user: Number = Field(default=2.0, ge=1)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._one_of("target", "aps_per_user")
-
-
-class FeedbackOptions(Options):
-    reestimate: int = Field(default=0, ge=0)
-    rescue: int = Field(default=0, ge=0)
-
-
-class BranchOptions(Options):
-    branches: Count = Field(default=8, le=64)
-
-
-class JedOptions(Options):
-    penalty: Number = Field(default=2.0, ge=0)
-    steps: Count = 4
-
-
-class EpOptions(Options):
-    steps: Count = 10
-
-
-class KBestOptions(Options):
-    k: Count = Field(default=64, le=4096)
-
-    def obstacle(self, scenario: Scenario) -> str | None:
-        network = scenario.network
-        if (antennas := network.num_aps * network.num_ap_antennas) < network.num_users:
-            return f"it needs an antenna per user, and there are {antennas} for {network.num_users} users"
-        return None
-
-
-class MlOptions(Options):
-    def obstacle(self, scenario: Scenario) -> str | None:
-        bits, users = scenario.frame.bits_per_symbol, scenario.network.num_users
-        if 2 ** (bits * users) > MAX_ML_VECTORS:
-            return (
-                f"it would search 2^{bits * users} symbol vectors for {users} users. The limit is "
-                f"{MAX_ML_VECTORS}, or {(MAX_ML_VECTORS.bit_length() - 1) // bits} users at this modulation"
-            )
-        return None
+    return marked

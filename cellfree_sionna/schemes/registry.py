@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,17 +12,26 @@ from pydantic import create_model
 
 from ..errors import InputError, check_name
 from ..scenario import Scenario
-from . import options as o
+from .declarations import declarations
+from .options import Options, SelectorOptions, Traits
+from .setup import Setup
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+MAX_TEXT = 1000
+#: The first release's schemes. Later ones give way to a user's, whose program may be older than they are.
+_RESERVED = {
+    "selector": "all small-cell random llsf lecg dcc llr-m llr-llsf llr-lecg llr-target",
+    "receiver": "soft-ic lsfd adaptive-ic feedback-ic centralized-ic mb-df jed genie-ic "
+    "sionna-lmmse sionna-mmse-pic sionna-ep sionna-kbest sionna-ml",
+}
 
 
 @dataclass(frozen=True)
 class Entry:
-    target: str | Callable[..., Any]  #: a function, or "module:name" within this package
-    options: type[o.Options] = o.Options
-    iterative: bool = True
-    distributed: bool = False
+    target: str | Callable[..., Any]  #: a user's function, or "module:name" within this package
+    options: type[Options]
+    traits: Traits
+    obstacle: Callable[..., str | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,10 @@ class Scheme:
         return function(*arguments, **self.options)
 
     @property
+    def built_in(self) -> bool:
+        return isinstance(self.target, str)
+
+    @property
     def genie(self) -> bool:
         """Only a scheme whose name says so is shown the true channel and the sent symbols."""
         return "genie" in self.name
@@ -55,14 +69,19 @@ class Scheme:
 
 
 class Registry:
-    def __init__(self, kind: str, base: type[o.Options], entries: dict[str, Entry]) -> None:
-        self.kind, self._base, self.entries = kind, base, entries
-        self._builtin = set(entries)
+    def __init__(self, kind: str, folder: str, base: type[Options]) -> None:
+        self.kind, self._base = kind, base
+        self.entries = {
+            name: Entry(target, self._options_of(signature), signature.traits, obstacle)
+            for name, target, signature, obstacle in declarations(folder)
+        }
 
-    def parse(self, text: str, scenario: Scenario) -> Scheme:
-        """Read `name:option=value:…`, and refuse a scheme that cannot run on `scenario`."""
+    def parse(self, text: str, setup: Scenario | Setup | None = None) -> Scheme:
+        """Read `name:option=value:…`, and refuse a scheme that cannot run on `setup`."""
         if not isinstance(text, str):
             raise InputError(f"A {self.kind} is given by its name, not as {text!r}. Register your own first.")
+        if len(text) > MAX_TEXT:
+            raise InputError(f"A {self.kind} with its options may have {MAX_TEXT:,} characters at most.")
         name, *pairs = (part.strip() for part in text.split(":"))
         entry = self.entries[name := check_name(self.kind, name.lower(), self.entries)]
         given: dict[str, str] = {}
@@ -71,28 +90,44 @@ class Registry:
             if not equals or key.lower() in given:
                 raise InputError(f"In the {self.kind} '{text}', write each option once, as :name=value.")
             given[key.lower()] = value
-        options = entry.options.checked(given, f"option of {name}")
-        if obstacle := options.obstacle(scenario):
-            raise InputError(f"The {self.kind} '{text}' cannot run here: {obstacle}.")
-        values = dict(options)
+        values, traits = dict(entry.options.checked(given, f"option of {name}")), entry.traits
+        if len(both := [key for key in traits.exclusive if key in given]) > 1:
+            raise InputError(f"Give {' or '.join(both)}, not both.")
         cap = values.pop("max_users_per_ap", None)
-        return Scheme(text.strip(), name, entry.target, values, cap, entry.iterative, entry.distributed)
+        if setup is not None:
+            setup = Setup.of(setup) if isinstance(setup, Scenario) else setup
+            if obstacle := self._obstacle(entry, setup, values, given):
+                raise InputError(f"The {self.kind} '{text}' cannot run here: {obstacle}.")
+        return Scheme(text.strip(), name, entry.target, values, cap, traits.iterative, traits.distributed)
 
-    def add(self, name: str, function: _Function, **traits: bool) -> _Function:
+    @staticmethod
+    def _obstacle(entry: Entry, setup: Setup, values: dict[str, Any], given: dict[str, str]) -> str | None:
+        wanted = values.get("aps_per_user") if "aps_per_user" in given else None
+        if isinstance(wanted, int | float) and wanted > setup.num_aps:
+            return f"it asks for {wanted:g} APs per user, and the network has {setup.num_aps}"
+        return entry.obstacle(setup, **values) if entry.obstacle else None
+
+    def add(self, name: str, function: _Function, **traits: Any) -> _Function:
         if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9_.+-]*", name):
             raise InputError(
                 f"A {self.kind}'s name takes lower-case letters, digits and - _ . +, not {name!r}."
             )
-        if name in self._builtin:
+        if name in _RESERVED[self.kind].split():
             raise InputError(f"'{name}' is a built-in {self.kind}. Choose another name.")
+        if name in self.entries and isinstance(self.entries[name].target, str):
+            warnings.warn(f"Your {self.kind} '{name}' takes the place of the built-in one.", stacklevel=3)
+        self.entries[name] = Entry(function, self._options_of(function), Traits(**traits))
+        return function
+
+    def _options_of(self, function: Callable[..., Any]) -> type[Options]:
+        """A function's keyword-only arguments are its options."""
         fields: dict[str, Any] = {}
         for parameter in inspect.signature(function).parameters.values():
             if parameter.kind is parameter.KEYWORD_ONLY:
                 default = ... if parameter.default is parameter.empty else parameter.default
                 kind = type(default) if isinstance(default, bool | int | float | str) else float | str | None
                 fields[parameter.name] = (_annotation(parameter) or kind, default)
-        self.entries[name] = Entry(function, create_model("Options", __base__=self._base, **fields), **traits)
-        return function
+        return create_model("Options", __base__=self._base, **fields)
 
 
 def _annotation(parameter: inspect.Parameter) -> Any:
@@ -103,41 +138,8 @@ def _annotation(parameter: inspect.Parameter) -> Any:
     return parameter.annotation
 
 
-SELECTORS = Registry(
-    "selector",
-    o.SelectorOptions,
-    {
-        "all": Entry("selection.large_scale:everyone", o.SelectorOptions),
-        "small-cell": Entry("selection.large_scale:small_cell", o.SelectorOptions),
-        "random": Entry("selection.large_scale:at_random", o.RandomOptions),
-        "llsf": Entry("selection.large_scale:llsf", o.ShareOptions),
-        "lecg": Entry("selection.large_scale:lecg", o.ShareOptions),
-        "dcc": Entry("selection.large_scale:dcc", o.SelectorOptions),
-        "llr-m": Entry("selection.llr:llr_m", o.MeanGainOptions),
-        "llr-llsf": Entry("selection.llr:llr_llsf", o.ShareOptions),
-        "llr-lecg": Entry("selection.llr:llr_lecg", o.ShareOptions),
-        "llr-target": Entry("selection.llr:llr_target", o.TargetOptions),
-    },
-)
-RECEIVERS = Registry(
-    "receiver",
-    o.Options,
-    {
-        "soft-ic": Entry("receivers.distributed:soft_ic", distributed=True),
-        "lsfd": Entry("receivers.distributed:lsfd", iterative=False, distributed=True),
-        "adaptive-ic": Entry("receivers.distributed:adaptive_ic", distributed=True),
-        "feedback-ic": Entry("receivers.feedback:feedback_ic", o.FeedbackOptions, distributed=True),
-        "centralized-ic": Entry("receivers.centralized:centralized_ic"),
-        "mb-df": Entry("receivers.multi_branch:mb_df", o.BranchOptions),
-        "jed": Entry("receivers.jed:jed", o.JedOptions),
-        "genie-ic": Entry("receivers.genie:genie_ic", iterative=False),
-        "sionna-lmmse": Entry("receivers.baselines:lmmse", iterative=False),
-        "sionna-mmse-pic": Entry("receivers.baselines:mmse_pic"),
-        "sionna-ep": Entry("receivers.baselines:ep", o.EpOptions, iterative=False),
-        "sionna-kbest": Entry("receivers.baselines:k_best", o.KBestOptions, iterative=False),
-        "sionna-ml": Entry("receivers.baselines:maximum_likelihood", o.MlOptions, iterative=False),
-    },
-)
+SELECTORS = Registry("selector", "selection", SelectorOptions)
+RECEIVERS = Registry("receiver", "receivers", Options)
 
 
 def register_selector(name: str) -> Callable[[_Function], _Function]:

@@ -1,1 +1,1 @@
-"""The AP selection rules. Each takes a `View` and returns serving sets, or a `Selection`."""
+"""The selectors, one a file: the function marked `@built_in`, with its options and its rule."""

@@ -1,7 +1,9 @@
 """Runs trials through the stages of `chain`, each traced once and shared as widely as it can be."""
 
+import re
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -9,10 +11,12 @@ import numpy as np
 import tensorflow as tf
 
 from .. import chain
+from ..errors import InputError
 from ..kernels.runtime import one_thread_per_kernel
-from ..layers.view import Blocks, View
 from ..schemes.registry import Scheme
 from ..tensors.links import count
+from ..transmission import transmission_for
+from ..view import View
 from .job import Job, Point, Task
 from .limits import usable_cores
 from .quiet import POOL_THREADS
@@ -28,7 +32,8 @@ class Runner:
     """
 
     def __init__(self, job: Job) -> None:
-        self._job, self._blocks = job, Blocks(job.scenario, job.decoder, "single")
+        self._job, self._transmission = job, transmission_for(job.scenario, job.decoder, "single")
+        self._processing = self._transmission.processing
         self._stages: dict[Hashable, Any] = {}
         self._tracing = threading.Lock()
         roomy = tf.config.threading.get_inter_op_parallelism_threads() >= POOL_THREADS
@@ -53,35 +58,43 @@ class Runner:
     def _trial(self, trial: int, points: list[Point]) -> list[Record]:
         job, records = self._job, []
         seed = tf.constant([job.seed, trial], tf.int64)
-        bits, x, deployment = self._stage("start", self._start, seed)
+        draw = self._stage("draw", partial(self._transmission.draw, 1), seed)
         for snr_db in dict.fromkeys(point.snr_db for point in points):
             frame = self._stage(
-                "channel", self._channel, x, deployment, tf.constant(snr_db, tf.float32), seed
+                "observe", self._transmission.observe, draw, tf.constant(snr_db, tf.float32), seed
             )
             for name in dict.fromkeys(point.selector for point in points if point.snr_db == snr_db):
-                selector = job.selectors[name]
-                selection = self._stage(("select", name), partial(self._select, selector), frame, seed)
+                selector, where = job.selectors[name], f"in trial {trial} at {snr_db:g} dB"
+                with _blaming(f"The selector '{name}'", where):
+                    selection = self._stage(("select", name), partial(self._select, selector), frame, seed)
                 wanted = [
                     job.receivers[p.receiver] for p in points if (p.selector, p.snr_db) == (name, snr_db)
                 ]
-                groups = [[r for r in wanted if r.distributed], *([r] for r in wanted if not r.distributed)]
-                for group in filter(None, groups):
-                    key = ("receive", selector.serves_everyone, *(receiver.text for receiver in group))
-                    measure = partial(self._measure, group, selector.serves_everyone)
-                    for receiver, measured in self._stage(key, measure, frame, seed, selection, bits).items():
-                        record = {"seed": job.seed, "trial": trial} | Point(name, receiver, snr_db)._asdict()
-                        records.append(record | _plain(measured, deployment if trial == 0 else None))
+                where = f"with the selector '{name}' {where}"
+                for receiver, measured in self._receive(
+                    wanted, selector, where, frame, seed, selection, draw.bits
+                ):
+                    record = {"seed": job.seed, "trial": trial} | Point(name, receiver, snr_db)._asdict()
+                    records.append(record | _plain(measured, draw.deployment if trial == 0 else None))
         return records
 
-    def _start(self, seed: tf.Tensor) -> Any:
-        return *chain.transmit(self._blocks, 1, seed), self._blocks.channel.deploy(1, seed)
-
-    def _channel(self, x: tf.Tensor, deployment: Any, snr_db: tf.Tensor, seed: tf.Tensor) -> Any:
-        observation, h = self._blocks.channel(x, deployment, snr_db, seed=seed)
-        return observation, (h, x)
+    def _receive(
+        self, receivers: list[Scheme], selector: Scheme, where: str, *arguments: Any
+    ) -> Iterator[tuple[str, Record]]:
+        groups = [[r for r in receivers if r.distributed], *([r] for r in receivers if not r.distributed)]
+        for group in filter(None, groups):
+            names = [receiver.text for receiver in group]
+            measure = partial(self._measure, group, selector.serves_everyone)
+            with _blaming(f"The receiver '{', '.join(names)}'", where):
+                measured = self._stage(("receive", selector.serves_everyone, *names), measure, *arguments)
+            for receiver in group:
+                if not measured[receiver.text].pop("sound"):
+                    raise InputError(f"{chain.unsound(receiver)}, {where}. Nothing of that trial was stored.")
+                yield receiver.text, measured[receiver.text]
 
     def _select(self, selector: Scheme, frame: Any, seed: tf.Tensor) -> Any:
-        return chain.select(View(self._blocks, frame[0], seed), selector, frame[1])
+        observation, truth = frame
+        return chain.select(View(self._processing, observation, seed), selector, truth)
 
     def _measure(
         self,
@@ -92,16 +105,18 @@ class Runner:
         selection: Any,
         bits: tf.Tensor,
     ) -> dict[str, Record]:
-        view, measured = View(self._blocks, frame[0], seed, selection.serving, everyone), {}
+        (observation, truth), measured = frame, {}
+        view = View(self._processing, observation, seed).served(selection, everyone)
         # A user whom no AP hears is in outage. It would only add a constant to every scheme's BER.
-        heard = tf.reduce_any(view.gain > 0, 1)
+        heard = view.per_transmitter(tf.reduce_any(view.gain > 0, 1))
         for receiver in receivers:
-            reception = chain.receive(view, receiver, frame[1])
+            reception = chain.receive(view, self._processing.loop, receiver, truth)
             wrong = count((reception.bits_hat != bits) & heard[..., None], 3)
             load = count(reception.serving & heard[:, None], 3)
             se, se_frame = chain.spectral_efficiencies(view, receiver, reception)
             rounds = tf.range(1, wrong.shape[0] + 1, dtype=tf.float64)
             measured[receiver.text] = {
+                "sound": reception.sound,
                 "heard": heard[0],
                 "bit_errors": count(wrong, (1, 2)),
                 "block_errors": count(wrong > 0, (1, 2)),
@@ -116,11 +131,32 @@ class Runner:
         return measured
 
 
+@contextmanager
+def _blaming(scheme: str, where: str) -> Iterator[None]:
+    """Turn whatever a scheme raises into one message."""
+    try:
+        yield
+    except (MemoryError, tf.errors.ResourceExhaustedError):
+        raise InputError(f"{scheme} ran out of memory {where}. Use a smaller network.") from None
+    except Exception as error:
+        # TensorFlow puts the stack of the failed operation in front of the cause.
+        lines = [
+            line for line in str(error).splitlines() if line.strip() and not line.strip().startswith("[[")
+        ]
+        found = re.search(r"assertion failed: \[(.*)\]|^\w+Error: (.*)", "\n".join(lines), re.MULTILINE)
+        last = isinstance(error, tf.errors.OpError)
+        cause = (found[1] or found[2]) if found else lines[-1 if last else 0] if lines else ""
+        kind = "" if last or isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{scheme} failed {where}: {kind}{cause.strip()}") from error
+
+
 def _plain(measured: Record, deployment: Any) -> Record:
     """The stored form. The links and positions are kept only with a `deployment`, for the map."""
     record = {key: value.numpy() for key, value in measured.items()}
     heard, serving = record.pop("heard"), record.pop("serving")
-    record |= {key: np.where(heard, record[key], np.float32(0)) for key in ("se", "se_frame")}
+    for key in ("se", "se_frame"):
+        # NaN stands for a value that the receiver does not state.
+        record[key] = np.where(heard | np.isnan(record[key]), record[key], np.float32(0))
     record |= {"users": int(heard.sum())}
     if deployment is not None:
         positions = np.concatenate([deployment.ap_positions[0], deployment.user_positions[0]])

@@ -1,12 +1,17 @@
 """Turning a caller's arrays into tensors of the right type and shape, or into a clear error."""
 
+import warnings
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..errors import InputError, check_snr
+from .linalg import as_complex, dimensions
+from .modes import under_xla
 
+MAX_BATCH_SIZE = 10**7
 _PAIRS = ("batch", "num_aps", "num_users")
 _MATRICES = (*_PAIRS, "num_ap_antennas", "num_ap_antennas")
 _CHANNEL = ("batch", "num_aps", "num_ap_antennas", "num_users")
@@ -24,8 +29,33 @@ _ARGUMENTS = {
 }
 
 
+def require(condition: tf.Tensor, message: str) -> None:
+    """Raise an `InputError` now, or TensorFlow's `InvalidArgumentError` when the graph runs. XLA cannot."""
+    if not tf.executing_eagerly():
+        if not under_xla():
+            tf.debugging.Assert(tf.reduce_all(condition), [message])
+    elif not np.all(condition):
+        raise InputError(message)
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r:.60}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def warn_unused(name: str, reason: str) -> None:
+    warnings.warn(f"{name} has no effect {reason}.", stacklevel=3)
+
+
 class Arguments:
-    """Checks the tensors of one call against each other. Values are checked only in eager mode."""
+    """Checks the tensors of one call against each other. Most values are checked only in eager mode."""
 
     def __init__(self, cdtype: tf.DType) -> None:
         self._dtypes = {complex: cdtype, float: cdtype.real_dtype, bool: tf.bool, int: tf.int32}
@@ -38,11 +68,15 @@ class Arguments:
         if value is None:
             raise InputError(f"{name} is missing.")
         if not any(tf.is_tensor(part) or hasattr(part, "trainable") for part in (value, *_parts(value))):
-            value = np.asarray(value)
+            value = _as_array(name, value)
         tensor = tf.convert_to_tensor(value)
         if tensor.dtype == tf.string or (tensor.dtype.is_complex and kind is not complex):
             raise InputError(f"{name} must hold {kind.__name__} values, not {tensor.dtype.name}.")
-        tensor = tf.cast(tensor, self._dtypes[kind])
+        given, tensor = tensor, tf.cast(tensor, self._dtypes[kind])
+        if kind in (bool, int) and given.dtype != tensor.dtype:
+            wanted = "True and False, or 0 and 1" if kind is bool else "whole numbers"
+            soft = " For soft links, give LSFDCombiner link_weights." if name == "serving" else ""
+            require(tf.cast(tensor, given.dtype) == given, f"{name} must hold only {wanted}.{soft}")
         if tf.executing_eagerly() and kind in (complex, float) and not np.isfinite(tensor).all():
             raise InputError(f"{name} holds NaN or infinity.")
         return tensor
@@ -61,6 +95,23 @@ class Arguments:
             if size != expected:
                 raise InputError(f"{wanted}, and {source} has {axis} = {expected}.")
         return tensor
+
+    def error_covariance(self, value: Any, h_hat: tf.Tensor) -> tf.Tensor:
+        """C from itself, from None (no error), from a scalar, or from a variance per entry of `h_hat`."""
+        value = self.cast("error_covariance", 0.0 if value is None else value, complex)
+        if value.shape.rank not in (0, h_hat.shape.rank):
+            return self.tensor("error_covariance", value, _MATRICES[-1 - h_hat.shape.rank :])
+        require(
+            tf.math.imag(value) == 0,
+            "error_covariance has the rank of h_hat, so it must hold real variances. Is an axis missing?",
+        )
+        variance = self.spread("error_covariance", tf.math.real(value), dimensions(h_hat))
+        return tf.linalg.diag(as_complex(tf.linalg.matrix_transpose(variance)))
+
+    def link_weights(self, value: Any, shape: list[Any]) -> tf.Tensor:
+        weights = tf.broadcast_to(self.fitting("link_weights", value, shape, signed=True), shape)
+        require((weights >= 0) & (weights <= 1), "link_weights must lie between 0 and 1.")
+        return weights
 
     def spread(self, name: str, value: Any, shape: list[Any], kind: type = float) -> tf.Tensor:
         return tf.broadcast_to(self.fitting(name, value, shape, kind), shape)
@@ -85,9 +136,7 @@ class Arguments:
         known = tf.get_static_value(value) if tf.is_tensor(value) else value
         if known is None and tf.is_tensor(value):
             return tf.cast(value, tf.int32)
-        if np.ndim(known) or np.asarray(known).dtype.kind not in "iu" or known < 1:
-            raise InputError(f"batch_size must be a whole number, 1 or more, not {known!r}.")
-        return int(known)
+        return whole_number("batch_size", np.asarray(known)[()], 1, MAX_BATCH_SIZE)
 
     def snr_db(self, value: Any, batch: Any) -> tf.Tensor:
         snr_db = tf.broadcast_to(self.fitting("snr_db", value, [batch], signed=True), [batch])
@@ -98,9 +147,18 @@ class Arguments:
     def power_over_noise(self, power: Any, no: Any, shape: list[Any]) -> tuple[tf.Tensor, tf.Tensor]:
         """power / no, of the `shape` [batch, num_users], and no, [batch]."""
         no = self.spread("no", no, shape[:1])
-        if tf.executing_eagerly() and np.any(no <= 0):
-            raise InputError("no, the noise power, must be above 0.")
+        require(no > 0, "no, the noise power, must be above 0.")
         return self.spread("power", power, shape) / no[:, None], no
+
+
+def _as_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {value!r:.60}.")
+    return array
 
 
 def _parts(value: Any) -> list[Any]:

@@ -2,7 +2,8 @@
 
 import tensorflow as tf
 
-from .linalg import dimensions, merge_axes, mmse_filters, safe_sqrt, scaled
+from .channels import mmse_filters
+from .linalg import dimensions, merge_axes, safe_sqrt, scaled
 from .links import Links, count
 from .modes import under_xla
 
@@ -15,36 +16,33 @@ def joint_weights(links: Links, rows: tf.Tensor, variance: tf.Tensor, row_of_lin
 
     Args:
         links: The serving sets.
-        rows: [any, width, num_users], gains from all users, whitened to unit noise.
+        rows: [any, width, num_users, num_channels], gains from all users, whitened to unit noise.
         variance: [batch, num_users, num_users], in row k the diagonal of V for user k.
         row_of_link: [num_links], the entry of `rows` that each link contributes.
 
     Returns:
-        [num_links, width]
+        [num_links, width, num_channels]
     """
     batch, num_aps, num_users = dimensions(links.serving)
-    num_links, width = dimensions(links.ap)[0], rows.shape[1]
+    num_links, (_, width, _, num_channels) = dimensions(links.ap)[0], rows.shape
     # The user's own variance only scales its weights.
     deviation = merge_axes(safe_sqrt(tf.linalg.set_diag(variance, tf.ones_like(variance[..., 0]))))
     size = tf.reshape(count(links.serving, 1), [-1])
-    place = links.pick(tf.cumsum(tf.cast(links.serving, tf.int32), 1, exclusive=True))
-    longest = num_aps if under_xla() else tf.maximum(tf.reduce_max(size), 1)
-    # [batch · num_users, longest], each user's links, padded with link 0
-    table = tf.scatter_nd(
-        tf.stack([links.user, place], 1), links.masked(tf.range(num_links)), [batch * num_users, longest]
-    )
+    table = links.by_user()
 
     def add_users(weights: tf.Tensor, users: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
         index = tf.gather(table, users)[:, :length]
         present = tf.range(length) < tf.gather(size, users)[:, None]
         factor = tf.cast(present, deviation.dtype)[..., None] * tf.gather(deviation, users)[:, None]
-        # [group, length · width, num_users]
-        stacked = merge_axes(scaled(tf.gather(rows, tf.gather(row_of_link, index)), factor[:, :, None]), 1)
-        own = tf.cast(tf.one_hot(users % num_users, num_users), rows.dtype)[..., None]
-        solved = tf.reshape(mmse_filters(stacked, own), [-1, width])
+        # [group, length · width, num_users, num_channels]
+        stacked = merge_axes(
+            scaled(tf.gather(rows, tf.gather(row_of_link, index)), factor[:, :, None, :, None]), 1
+        )
+        own = tf.cast(tf.one_hot(users % num_users, num_users), rows.dtype)[..., None, None]
+        solved = tf.reshape(mmse_filters(stacked, own), [-1, width, num_channels])
         return tf.tensor_scatter_nd_add(weights, tf.reshape(index, [-1, 1]), solved)
 
-    weights = tf.zeros([num_links, width], rows.dtype)
+    weights = tf.zeros([num_links, width, num_channels], rows.dtype)
     if under_xla():
         return add_users(weights, tf.range(batch * num_users), num_aps)
     order = tf.argsort(size, direction="DESCENDING", stable=True)
@@ -54,4 +52,5 @@ def joint_weights(links: Links, rows: tf.Tensor, variance: tf.Tensor, row_of_lin
         return start + _GROUP, tf.ensure_shape(add_users(weights, users, size[users[0]]), weights.shape)
 
     served = count(size > 0, 0)
-    return tf.while_loop(lambda start, _: start < served, step, (0, weights), parallel_iterations=1)[1]
+    _, weights = tf.while_loop(lambda start, _: start < served, step, (0, weights), parallel_iterations=1)
+    return weights

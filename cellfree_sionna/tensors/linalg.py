@@ -33,16 +33,16 @@ def tiny(dtype: tf.DType) -> float:
     return float(np.finfo(dtype.real_dtype.as_numpy_dtype).tiny) ** 0.8
 
 
-def without_diagonal(matrix: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.set_diag(matrix, tf.zeros_like(tf.linalg.diag_part(matrix)))
-
-
 def real_trace(matrix: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tf.math.real(tf.linalg.diag_part(matrix)), -1)
 
 
 def plus_identity(matrix: tf.Tensor) -> tf.Tensor:
     return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + 1)
+
+
+def matmul(a: tf.Tensor, b: tf.Tensor, adjoint_a: bool = False, adjoint_b: bool = False) -> tf.Tensor:
+    return tf.matmul(a, b, adjoint_a=adjoint_a, adjoint_b=adjoint_b)
 
 
 def loaded(matrix: tf.Tensor) -> tf.Tensor:
@@ -58,25 +58,6 @@ def cholesky(matrix: tf.Tensor) -> tf.Tensor:
 def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     """matrix⁻¹·right for a positive definite matrix. Unlike `tf.linalg.solve`, it compiles under XLA."""
     return tf.linalg.cholesky_solve(cholesky(matrix), right)
-
-
-def gram_plus_identity(channel: tf.Tensor) -> tf.Tensor:
-    return plus_identity(tf.matmul(channel, channel, adjoint_a=True))
-
-
-def mmse_filters(channel: tf.Tensor, wanted: tf.Tensor) -> tf.Tensor:
-    """(H Hᴴ + I)⁻¹ H·wanted, by whichever of its two forms has the smaller system."""
-
-    def by_rows() -> tf.Tensor:
-        return solve(plus_identity(tf.matmul(channel, channel, adjoint_b=True)), channel @ wanted)
-
-    def by_columns() -> tf.Tensor:
-        return channel @ solve(gram_plus_identity(channel), wanted)
-
-    rows, columns = channel.shape[-2:]
-    if rows is not None:
-        return by_rows() if rows < columns else by_columns()
-    return tf.cond(tf.shape(channel)[-2] < columns, by_rows, by_columns)
 
 
 def merge_axes(x: tf.Tensor, first: int = 0) -> tf.Tensor:

@@ -6,8 +6,10 @@ import tensorflow as tf
 
 from .linalg import dimensions, merge_axes
 from .modes import under_xla
+from .symbolic import entry_point, record
 
 
+@record
 class Links(NamedTuple):
     """The links of all batch examples, by example, then AP, then user.
 
@@ -42,6 +44,7 @@ class Links(NamedTuple):
         """[batch, num_aps, num_users, ...] → [num_links, ...]"""
         return tf.gather(merge_axes(merge_axes(pairs)), self.ap * self.serving.shape[2] + self.column)
 
+    @entry_point
     def dense(self, values: tf.Tensor) -> tf.Tensor:
         """[num_links, ...] → [batch, num_aps, num_users, ...], zero where there is no link."""
         num_aps = self.serving.shape[1]
@@ -73,7 +76,7 @@ class Links(NamedTuple):
         return tf.gather(merge_axes(values), self.ap)
 
     def own(self, values: tf.Tensor) -> tf.Tensor:
-        """[num_links, num_users] → [num_links], the entry of each link's own user."""
+        """[num_links, num_users, ...] → [num_links, ...], the entry of each link's own user."""
         return tf.gather(values, self.column, batch_dims=1)
 
     def sum_per_user(self, values: tf.Tensor) -> tf.Tensor:
@@ -81,6 +84,21 @@ class Links(NamedTuple):
         batch, _, num_users = dimensions(self.serving)
         total = tf.math.unsorted_segment_sum(self.masked(values), self.user, batch * num_users)
         return tf.reshape(total, [batch, num_users, *dimensions(values)[1:]])
+
+    def place(self) -> tf.Tensor:
+        """[num_links], each link's place among those of its user."""
+        return self.pick(tf.cumsum(tf.cast(self.serving, tf.int32), 1, exclusive=True))
+
+    def by_user(self) -> tf.Tensor:
+        """[batch · num_users, most links of a user], each user's links, padded with link 0."""
+        batch, num_aps, num_users = dimensions(self.serving)
+        longest = num_aps if under_xla() else tf.maximum(tf.reduce_max(count(self.serving, 1)), 1)
+        numbers = self.masked(tf.range(dimensions(self.ap)[0]))
+        return tf.scatter_nd(tf.stack([self.user, self.place()], 1), numbers, [batch * num_users, longest])
+
+    def listed(self, matrix: tf.Tensor) -> tf.Tensor:
+        """[batch · num_aps, rows, num_users, ...] → the columns of each AP's list. Padding repeats user 0."""
+        return tf.gather(matrix, tf.maximum(self.lists, 0), axis=2, batch_dims=1)
 
     def neighbours(self) -> tf.Tensor:
         """[batch, num_users, num_users], whether two users share an AP."""

@@ -26,8 +26,14 @@ class Purpose(IntEnum):
 def as_seed(seed: Any) -> tf.Tensor:
     """Two integers from one, from two, or, given None, from Sionna's generator."""
     if seed is None:
-        return config.tf_rng.uniform_full_int([2], tf.int64)
-    seed = tf.convert_to_tensor(seed, dtype_hint=tf.int64)
+        # Sionna makes its generator on first use, which must not happen inside a graph.
+        with tf.init_scope():
+            generator = config.tf_rng
+        return generator.uniform_full_int([2], tf.int64)
+    try:
+        seed = tf.convert_to_tensor(seed, dtype_hint=tf.int64)
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(f"seed must be one or two whole numbers below 2^63, not {seed!r:.60}.") from None
     if not seed.dtype.is_integer or seed.shape not in ([], [2]):
         raise InputError(f"seed must be one or two whole numbers, not {seed.dtype.name} {seed.shape}.")
     seed = tf.cast(seed, tf.int64)

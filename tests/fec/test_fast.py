@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from cellfree_sionna import FastLDPC5GDecoder, InputError
-from cellfree_sionna.fec.codec import Codec, sionna_decoder
+from cellfree_sionna.fec.codec import scenario_code
+from cellfree_sionna.fec.reference import sionna_decoder
 from tests.support import tiny
 
 
@@ -54,7 +55,7 @@ def test_soft_outputs_are_sionnas(infobits):
 
 def test_both_codecs_give_the_same_llrs():
     fast, plain = (
-        Codec.of(tiny(receiver__inner_iterations=4), name, "single") for name in ("fast", "sionna")
+        scenario_code(tiny(receiver__inner_iterations=4), name, "single") for name in ("fast", "sionna")
     )
     llr = tf.constant(noisy(fast.encoder, 5, 0.0)[1])
     for ours, theirs in zip(fast.decode(llr), plain.decode(llr), strict=True):

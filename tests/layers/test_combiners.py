@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sionna.phy.mimo import lmmse_equalizer
 
-from cellfree_sionna import CellFreeChannel, LocalMMSECombiner, LSFDCombiner, SoftMMSEDemapper
-from cellfree_sionna.layers.signals import SoftSymbols
+from cellfree_sionna import CellFreeChannel, LocalMMSECombiner, LSFDCombiner, SoftMMSEDemapper, SoftSymbols
 from tests.support import random_frame, tiny, view_of
 
 

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from cellfree_sionna import CellFreeLink, InputError, Scenario, register_receiver, register_selector
-from cellfree_sionna.layers.signals import SoftSymbols
-from cellfree_sionna.receivers.feedback import reestimated
+from cellfree_sionna import (
+    CellFreeLink,
+    InputError,
+    Scenario,
+    SoftSymbols,
+    register_receiver,
+    register_selector,
+)
+from cellfree_sionna.receivers.feedback_ic import reestimated
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
 from tests.support import tiny, view_of
 
@@ -41,9 +47,9 @@ def test_sionnas_detectors_take_more_symbol_vectors_than_an_integer_can_count(re
 
 def test_known_data_refines_the_channel_by_as_much_as_is_stated():
     view, h, x = view_of(tiny(), 10.0, batch=300)
-    refined = reestimated(view.heard, view.links, SoftSymbols(tf.constant(x), tf.zeros(x.shape)))
+    refined = reestimated(view.frame, view.links, SoftSymbols(tf.constant(x), tf.zeros(x.shape)))
     truth = (h * np.sqrt(view.observation.power)[:, None, None]).reshape(refined.h.shape)
-    before, after = (np.sum(np.abs(heard.h - truth) ** 2, 1) for heard in (view.heard, refined))
+    before, after = (np.sum(np.abs(frame.h - truth) ** 2, (1, 3)) for frame in (view.frame, refined))
     stated = np.trace(refined.error, axis1=2, axis2=3).real * refined.snr.numpy()
     assert after.sum() < 0.5 * before.sum()
     assert np.mean(after / stated) == pytest.approx(1, abs=0.25)
@@ -72,7 +78,7 @@ def test_a_users_own_schemes(monkeypatch):
 
     @register_receiver("my-genie", iterative=False)
     def genie(view):
-        return lambda _: view.blocks.loop.demapper(view.genie[1], 1.0, 0.1)
+        return lambda _: view.demapper(view.genie[1], 1.0, 0.1)
 
     register_receiver("broken")(lambda view: lambda _: tf.zeros([3]))
     details = CellFreeLink(tiny(), "first:count=2", "my-genie", "fast").details(1, -30.0)

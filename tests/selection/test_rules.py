@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellfree_sionna import CellFreeLink, LLRMAPSelector, SoftMMSEDemapper
-from cellfree_sionna.fec.codec import Codec
-from cellfree_sionna.network import association
+from cellfree_sionna.fec.codec import scenario_code
+from cellfree_sionna.tensors import ranking
 from tests.support import tiny, view_of
 
 
@@ -34,13 +34,13 @@ def best_until(score, total, most=None):
 @given(gains(), st.floats(0.1, 0.99))
 def test_largest_share(gain, share):
     assert_array_equal(
-        association.largest_share(batched(gain)[0], share)[0], best_until(gain / gain.sum(0), share)
+        ranking.largest_share(batched(gain)[0], share)[0], best_until(gain / gain.sum(0), share)
     )
 
 
 @given(gains(), st.floats(1, 4))
 def test_a_budget_is_spent_on_the_largest_shares(gain, budget):
-    chosen = association.largest_within_budget(batched(gain)[0], budget, batched(gain)[1])[0].numpy()
+    chosen = ranking.largest_within_budget(batched(gain)[0], budget, batched(gain)[1])[0].numpy()
     share, master = gain / gain.sum(0), gain == gain.max(0)
     assert chosen.sum() == min(round(budget * gain.shape[1]), gain.size) and chosen[master].all()
     assert share[chosen & ~master].min(initial=1) >= share[~chosen].max(initial=0)
@@ -51,20 +51,20 @@ def test_candidates_reach_the_mean_of_the_others(gain, mean):
     level = np.log10(gain) if mean == "db" else gain
     expected = level * (gain.shape[1] - 1) >= level.sum(1, keepdims=True) - level
     expected |= (gain == gain.max(0)) & ~expected.any(0)
-    assert_array_equal(association.above_mean_gain(batched(gain)[0], mean)[0], expected)
+    assert_array_equal(ranking.above_mean_gain(batched(gain)[0], mean)[0], expected)
 
 
 @given(gains(), st.floats(0.5, 200))
 def test_a_target_and_the_budget_that_it_uses_give_the_same_links(gain, target):
     (score, active), expected = batched(gain), best_until(gain, target, 12)
-    assert_array_equal(association.up_to_target(score, target, 2.0, active)[0], expected)
-    assert_array_equal(association.up_to_target(score, None, expected.sum(0).mean(), active)[0], expected)
+    assert_array_equal(ranking.up_to_target(score, target, 2.0, active)[0], expected)
+    assert_array_equal(ranking.up_to_target(score, None, expected.sum(0).mean(), active)[0], expected)
 
 
 @given(gains(), st.integers(1, 3))
 def test_the_cap_leaves_every_user_a_link(gain, cap):
     before = (gain > np.median(gain)) | (gain == gain.max(0))
-    after = association.capped(tf.constant(before[None]), batched(gain)[0], cap)[0].numpy()
+    after = ranking.capped(tf.constant(before[None]), batched(gain)[0], cap)[0].numpy()
     assert after.any(0).all() and not (after & ~before).any()
     assert (after.sum(1) >= np.minimum(before.sum(1), cap)).all()
     assert (after.sum(0)[after[after.sum(1) > cap].any(0)] == 1).all()
@@ -82,7 +82,7 @@ def test_the_llr_step_equals_a_plain_loop_at_each_ap(double):
     seen = view_of(scenario, 3.0)[0].observation
     layer, codec, demapper = (
         LLRMAPSelector(scenario, decoder="fast"),
-        Codec.of(scenario, "fast", "double"),
+        scenario_code(scenario, "fast", "double"),
         SoftMMSEDemapper(),
     )
     candidates = layer.candidates(seen.deployment.gain, seen.power > 0).numpy()

@@ -1,18 +1,19 @@
-"""Multi-branch MMSE decision feedback, after de Lamare (arXiv:1308.2725)."""
+"""`mb-df`: multi-branch MMSE decision feedback, after de Lamare (arXiv:1308.2725)."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..layers.demapper import SoftMMSEDemapper
-from ..layers.loop import Detection, Detector, Feedback
-from ..layers.signals import Combined, Estimate, SoftSymbols, split, subtract
-from ..layers.view import View
+from ..schemes.options import built_in, within
+from ..signals.estimates import Combined, Estimate, SoftSymbols
+from ..signals.feedback import Detection, Detector, Feedback
+from ..tensors.channels import applied
 from ..tensors.linalg import abs_squared, dimensions, merge_axes, tiny
-from .centralized import Central, sent_raw
-from .distributed import frame_variance
+from ..view import View
+from .steps import residual_variance, sent_raw
 
 #: Users outside the group being decided are cancelled in one product, so that each step touches little.
 _MOST_GROUPS, _LEAST_GROUP = 4, 16
@@ -35,7 +36,7 @@ def rearrangement(branch: int, num_users: int) -> np.ndarray:
 
 def decide(demapper: SoftMMSEDemapper, estimate: Estimate, prior: tf.Tensor) -> SoftSymbols:
     """The most likely symbols, [..., num_symbols], each with the variance of its error."""
-    points = tf.constant(demapper.points)
+    points = demapper.current_points()
     # [..., num_points, num_symbols], since reductions over a short last axis are slow
     logits = tf.linalg.matrix_transpose(demapper.logits(*estimate) + prior)
     decided = tf.gather(points, tf.argmax(logits, -2))
@@ -59,12 +60,12 @@ def _cancel_group(
     demapper: SoftMMSEDemapper, start: Estimate, others: tf.Tensor, soft: SoftSymbols, prior: tf.Tensor
 ) -> tuple[Estimate, SoftSymbols]:
     """Decide a group's users from first to last. `others` holds their gains on each other."""
-    batch, size, _ = dimensions(others)
+    batch, size, *_ = dimensions(others)
     places = _places(tf.broadcast_to(tf.range(size), [batch, size]))
 
     def step(turn: tf.Tensor, soft: SoftSymbols, log: list[tf.TensorArray]) -> tuple[Any, ...]:
         pick = partial(tf.gather, indices=turn[None], axis=1)
-        estimate = subtract(Estimate(*map(pick, start)), pick(others), soft)
+        estimate = Estimate(*map(pick, start)).less(pick(others), soft)
         soft = _replaced(soft, pick(places), decide(demapper, estimate, pick(prior)))
         return turn + 1, soft, [log[0].write(turn, estimate.z), log[1].write(turn, estimate.variance)]
 
@@ -78,7 +79,7 @@ def cancel_in_turn(
     demapper: SoftMMSEDemapper, combined: Combined, order: tf.Tensor, soft: SoftSymbols, prior: tf.Tensor
 ) -> tuple[Estimate, tf.Tensor]:
     """Decide the users in `order`, and put each decision, with its error variance, in place of `soft`."""
-    raw, others = split(combined)
+    raw, others = combined.split()
     raw = raw._replace(variance=raw.variance + tiny(raw.z.dtype))
     num_users, estimates = order.shape[1], []
     size = max(_LEAST_GROUP, -(-num_users // _MOST_GROUPS))
@@ -87,7 +88,7 @@ def cancel_in_turn(
         pick, places = partial(tf.gather, indices=group, batch_dims=1), _places(group)
         inside, rows = SoftSymbols(*map(pick, soft)), pick(others)
         outside = _replaced(soft, places, SoftSymbols(*map(tf.zeros_like, inside)))
-        start = subtract(Estimate(*map(pick, raw)), rows, outside)
+        start = Estimate(*map(pick, raw)).less(rows, outside)
         estimate, decided = _cancel_group(demapper, start, pick(rows, axis=2), inside, pick(prior))
         soft = _replaced(outside, places, decided)
         estimates.append(estimate)
@@ -96,11 +97,15 @@ def cancel_in_turn(
     return Estimate(*joined), soft.mean
 
 
-def run_branches(view: View, central: Central, feedback: Feedback | None, branches: int) -> Branches:
-    demapper, variance = view.blocks.loop.demapper, frame_variance(feedback)
+def run_branches(view: View, feedback: Feedback | None, branches: int) -> Branches:
+    demapper, central, variance = view.demapper, view.central, residual_variance(view, feedback)
     parallel = central.parallel(variance)
-    batch, num_users, _ = dimensions(parallel.z)
-    llr = feedback.llr if feedback else tf.zeros([batch, num_users, view.scenario.frame.n], demapper.rdtype)
+    batch, num_users, num_symbols = dimensions(parallel.z)
+    llr = (
+        feedback.llr
+        if feedback
+        else tf.zeros([batch, num_users, num_symbols * view.bits_per_symbol], demapper.rdtype)
+    )
     soft = feedback.soft if feedback else demapper.soft_symbols(llr)
     first = tf.argsort(parallel.cancel(soft).sinr(), direction="DESCENDING", stable=True)
     orders = [tf.gather(first, rearrangement(branch, num_users), axis=1) for branch in range(branches)]
@@ -116,17 +121,18 @@ def run_branches(view: View, central: Central, feedback: Feedback | None, branch
         cancel_in_turn(demapper, combined, order, *shared),
     )
     y, h = central.reduced
-    return Branches(estimate, decided, tf.reduce_sum(abs_squared(y - h @ decided), 2))
+    return Branches(estimate, decided, tf.reduce_sum(abs_squared(y - applied(h, decided)), 2))
 
 
-def mb_df(view: View, *, branches: int) -> Detector:
-    central = Central(view)
+@built_in()
+def mb_df(view: View, *, branches: Annotated[int, within(1, 64)] = 8) -> Detector:
+    """Each branch decides and cancels the users in another order, the first by falling SINR."""
 
     def detect(feedback: Feedback | None) -> Detection:
-        result = run_branches(view, central, feedback, branches)
+        result = run_branches(view, feedback, branches)
         # Each branch counts by the likelihood of its symbol vector, so the least residual leads.
-        weight = tf.repeat(tf.nn.softmax(-result.residual, 0), view.scenario.frame.bits_per_symbol, -1)
+        weight = tf.repeat(tf.nn.softmax(-result.residual, 0), view.bits_per_symbol, -1)
         llr = tf.reduce_sum(weight[:, :, None] * view.demap(result.estimate, feedback), 0)
-        return Detection(llr, 0.0 if feedback else sent_raw(view))
+        return Detection(llr, None if feedback else sent_raw(view))
 
     return detect

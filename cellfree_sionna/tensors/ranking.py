@@ -1,9 +1,9 @@
-"""Rules that turn scores of shape [batch, num_aps, num_users] into serving sets of that shape."""
+"""The steps that selectors share: from scores [batch, num_aps, num_users] to masks of that shape."""
 
 import tensorflow as tf
 
-from ..tensors.linalg import dimensions, merge_axes
-from ..tensors.links import count
+from .linalg import dimensions, merge_axes
+from .links import count
 
 #: The most links that the target rule gives one user.
 MAX_TARGET_LINKS = 12
@@ -64,6 +64,13 @@ def largest_within_budget(score: tf.Tensor, aps_per_user: float, active: tf.Tens
     return _best_overall(priority, aps_per_user, active) & (priority > 0)
 
 
+def largest(score: tf.Tensor, share: float, aps_per_user: float | None, active: tf.Tensor) -> tf.Tensor:
+    """By the budget `aps_per_user` if there is one, and otherwise by `share`."""
+    if aps_per_user is None:
+        return largest_share(score, share)
+    return largest_within_budget(score, aps_per_user, active)
+
+
 def at_least_mean(score: tf.Tensor, among: tf.Tensor) -> tf.Tensor:
     """At each AP, those of `among` whose score reaches their mean: (16) and (17)."""
     # Measured from the best, so that rounding cannot drop a lone user or a list of equals.
@@ -72,6 +79,12 @@ def at_least_mean(score: tf.Tensor, among: tf.Tensor) -> tf.Tensor:
     return among & (
         excess * count(among, 2, score.dtype)[..., None] >= tf.reduce_sum(excess, 2, keepdims=True)
     )
+
+
+def margin_over_mean(score: tf.Tensor, among: tf.Tensor) -> tf.Tensor:
+    """By how much each score exceeds the threshold of `at_least_mean`."""
+    total = tf.reduce_sum(tf.where(among, score, tf.zeros_like(score)), 2)
+    return score - tf.math.divide_no_nan(total, count(among, 2, score.dtype))[..., None]
 
 
 def above_mean_gain(gain: tf.Tensor, mean: str) -> tf.Tensor:
@@ -95,12 +108,16 @@ def up_to_target(score: tf.Tensor, target: float | None, aps_per_user: float, ac
     return best_per_user(score, count(taken & usable, 1))
 
 
-def strongest_per_pilot(gain: tf.Tensor, pilot: tf.Tensor, num_pilots: int) -> tf.Tensor:
-    """At each AP, the strongest user of each pilot."""
-    # [batch, num_aps, num_pilots]
-    winner = tf.stack([tf.argmax(tf.where((pilot == t)[:, None], gain, -1), 2) for t in range(num_pilots)], 2)
-    own = tf.gather(winner, pilot, axis=2, batch_dims=1)
-    return (own == tf.range(gain.shape[2], dtype=own.dtype)) & (gain > 0)
+def margin_to_target(score: tf.Tensor, chosen: tf.Tensor, target: float | None) -> tf.Tensor:
+    """By how much each link's better ones fall short of the target that gave the links `chosen`."""
+    by_user = tf.linalg.matrix_transpose(score)
+    order = tf.argsort(tf.stop_gradient(by_user), direction="DESCENDING", stable=True)
+    sums = tf.cumsum(tf.gather(by_user, order, batch_dims=2), 2, exclusive=True)
+    before = tf.linalg.matrix_transpose(tf.gather(sums, tf.argsort(order), batch_dims=2))
+    if target is None:
+        target = tf.reduce_max(tf.where(chosen, before, tf.zeros_like(before)), (1, 2), keepdims=True)
+    # Every user keeps its best link.
+    return tf.where(before > 0, target - before, tf.zeros_like(before))
 
 
 def capped(serving: tf.Tensor, score: tf.Tensor, max_users: int) -> tf.Tensor:
@@ -117,7 +134,8 @@ def capped(serving: tf.Tensor, score: tf.Tensor, max_users: int) -> tf.Tensor:
         serving &= ~(spare & tf.one_hot(weakest, score.shape[2], True, False))
         return serving, droppable(serving)
 
-    return tf.while_loop(lambda _, spare: tf.reduce_any(spare), drop, (serving, droppable(serving)))[0]
+    serving, _ = tf.while_loop(lambda _, spare: tf.reduce_any(spare), drop, (serving, droppable(serving)))
+    return serving
 
 
 def finished(serving: tf.Tensor, score: tf.Tensor, active: tf.Tensor, max_users: int | None) -> tf.Tensor:

@@ -8,56 +8,38 @@ import tensorflow as tf
 from ..kernels import moments as compiled
 from ..kernels.runtime import in_parallel
 from ..network import pilots
+from ..signals.frame import UnitNoiseFrame
+from ..signals.moments import Moments
+from ..signals.observation import Observation
+from ..tensors.channels import channels_first
 from ..tensors.linalg import ROUNDING, abs_squared, dimensions, merge_axes, safe_sqrt, scaled
 from ..tensors.links import Links, count
-from .channel import Observation
-from .local_combiner import LocalMMSECombiner
-from .signals import Heard, LocalEstimates
+from .filters import local_filters, suppressed
 
 #: Draws are taken together up to about this many gains per batch example.
 _GAINS_AT_ONCE = 2**21
 Sums = tuple[tf.Tensor, ...]
 
 
-class Moments(NamedTuple):
-    """Of g_i = √η_i wᴴh_i at unit noise. APs fade independently, so two moments per link and user suffice."""
-
-    links: Links
-    """Which AP and user each row belongs to."""
-    mean: tf.Tensor
-    """E g_i, `[num_links, num_users]`."""
-    variance: tf.Tensor
-    """var g_i, `[num_links, num_users]`."""
-    noise: tf.Tensor
-    """E‖w‖², `[num_links]`."""
-
-    @classmethod
-    def of(cls, links: Links, sums: Sums, num_draws: int) -> "Moments":
-        mean, power, noise = (total * (1 / num_draws) for total in sums)
-        return cls(links, mean, tf.nn.relu(power - abs_squared(mean)), noise)
-
-    def model(self, z: tf.Tensor | None = None) -> LocalEstimates:
-        """Filter outputs as one who knows only these moments sees them: all fading is noise."""
-        noise = tf.reduce_sum(self.variance, 1) + self.noise
-        return LocalEstimates(self.links, self.mean[:, :1] if z is None else z, self.mean, noise)
-
-
-def sum_draws(
-    combiner: LocalMMSECombiner, heard: Heard, links: Links, h: tf.Tensor, h_hat: tf.Tensor
-) -> Sums:
-    """Σ g, Σ |g|² and Σ ‖w‖² per link, over [all APs, draws, antennas, num_users] with the powers in."""
-    weights = combiner.filters(heard, links, h_hat)
-    gain = tf.matmul(weights, h, adjoint_a=True)
-    parts = gain, abs_squared(gain), tf.reduce_sum(abs_squared(weights), 2)
-    return tuple(links.from_lists(tf.reduce_sum(part, 1)) for part in parts)
+def sum_draws(combiner: str, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor) -> Sums:
+    """Σ g, Σ |g|² and Σ ‖w‖² per link, over [all APs, antennas, num_users, draws] with the powers in."""
+    weights = local_filters(combiner, frame._replace(h=h_hat), links)
+    # [all APs, draws, largest load, num_users]
+    gain = tf.matmul(channels_first(weights), channels_first(h), adjoint_a=True)
+    sums = (
+        tf.reduce_sum(gain, 1),
+        tf.reduce_sum(abs_squared(gain), 1),
+        tf.reduce_sum(abs_squared(weights), (1, 3)),
+    )
+    return tuple(map(links.from_lists, sums))
 
 
 class Sampler(NamedTuple):
     """Draws fresh fading and pilot noise for the deployment of an observation."""
 
-    combiner: LocalMMSECombiner
+    combiner: str
     observation: Observation
-    heard: Heard
+    frame: UnitNoiseFrame
     links: Links
     num_draws: int
     key: tf.Tensor
@@ -68,17 +50,17 @@ class Sampler(NamedTuple):
         group = max(size for size in range(1, most + 1) if self.num_draws % size == 0)
 
         def step(first: tf.Tensor, sums: Sums) -> tuple[tf.Tensor, Sums]:
-            new = sum_draws(self.combiner, self.heard, self.links, *self._draws(first, group))
+            new = sum_draws(self.combiner, self.frame, self.links, *self._draws(first, group))
             return first + group, tuple(
                 tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, new, strict=True)
             )
 
-        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.combiner.rdtype)
+        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.frame.snr.dtype)
         start = tf.constant(0, tf.int64), (tf.complex(real, real), real, real[:, 0])
         rounds = self.num_draws // group
-        sums = tf.while_loop(lambda *_: True, step, start, parallel_iterations=1, maximum_iterations=rounds)[
-            1
-        ]
+        _, sums = tf.while_loop(
+            lambda *_: True, step, start, parallel_iterations=1, maximum_iterations=rounds
+        )
         return Moments.of(self.links, sums, self.num_draws)
 
     def _draws(self, first: tf.Tensor, number: int) -> list[tf.Tensor]:
@@ -91,19 +73,19 @@ class Sampler(NamedTuple):
         streams = [
             tf.raw_ops.StatelessRandomNormalV2(shape=shape, key=key, counter=c, alg=1) for c in counters
         ]
-        parts = tf.cast(tf.stack(streams, -1)[:, :, :, :size], self.combiner.rdtype) * 0.5**0.5
+        parts = tf.cast(tf.stack(streams, -1)[:, :, :, :size], self.frame.snr.dtype) * 0.5**0.5
         normal = tf.complex(parts[..., 0, :], parts[..., 1, :])
         # [batch, num_aps, num_users, num_ap_antennas, number]
         h = deployment.root @ normal[:, :, :num_users]
         y_pilot = pilots.receive_pilots(h, normal[:, :, num_users:], seen.power, deployment.pilot)
         h_hat = tf.where(seen.perfect, h, pilots.estimate_channel(seen.estimator, y_pilot, deployment.pilot))
-        amplitude = safe_sqrt(self.heard.snr)[:, None, None]
-        return [scaled(tf.transpose(merge_axes(draws), [0, 3, 2, 1]), amplitude) for draws in (h, h_hat)]
+        amplitude = safe_sqrt(self.frame.snr)[:, None, :, None]
+        return [scaled(tf.transpose(merge_axes(draws), [0, 2, 1, 3]), amplitude) for draws in (h, h_hat)]
 
     def in_numba(self) -> Moments:
         """The same sums in single precision, without gradients."""
         seen, links = self.observation, self.links
-        noise = self.heard.noise_covariance(self.combiner.suppressed(links))
+        noise = tf.squeeze(self.frame.noise_covariance(suppressed(self.combiner, links)), -1)
         matrices = merge_axes(seen.deployment.root), merge_axes(seen.estimator), noise
         first_link = tf.pad(tf.cumsum(merge_axes(count(links.serving, 2))), [[1, 0]])
         inputs = [
@@ -114,18 +96,16 @@ class Sampler(NamedTuple):
         settings = (
             seen.y_pilot.shape[3],
             self.num_draws,
-            {"mr": compiled.MR, "lp-mmse": compiled.LP_MMSE, "l-mmse": compiled.L_MMSE}[
-                self.combiner.combiner
-            ],
+            {"mr": compiled.MR, "lp-mmse": compiled.LP_MMSE, "l-mmse": compiled.L_MMSE}[self.combiner],
             ROUNDING[tf.complex64] * noise.shape[1],
         )
         dtypes = [tf.complex64, tf.float32, tf.float32]
         gain, power, norm = tf.numpy_function(
             lambda *a: _run_kernel(a, settings), inputs, dtypes, stateful=False
         )
-        shape, real = [None, links.serving.shape[2]], self.combiner.rdtype
+        shape, real = [None, links.serving.shape[2]], self.frame.snr.dtype
         sums = (
-            tf.cast(tf.ensure_shape(gain, shape), self.combiner.cdtype),
+            tf.cast(tf.ensure_shape(gain, shape), self.frame.h.dtype),
             tf.cast(tf.ensure_shape(power, shape), real),
             tf.cast(tf.ensure_shape(norm, [None]), real),
         )

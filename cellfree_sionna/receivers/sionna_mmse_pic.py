@@ -1,0 +1,14 @@
+"""`sionna-mmse-pic`: Sionna's `MMSEPICDetector`, iterating with the decoder."""
+
+from sionna.phy import mimo
+
+from ..schemes.options import built_in
+from ..signals.feedback import Detector
+from ..view import View
+from .sionnas import block, on_all_aps
+
+
+@built_in()
+def mmse_pic(view: View) -> Detector:
+    detector = block(view, mimo.MMSEPICDetector, "bit", "app", 1, "qam")
+    return on_all_aps(view, detector, 4 * view.num_users**2, priors=True)

@@ -1,0 +1,69 @@
+"""What travels around the loop of detection and decoding."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import tensorflow as tf
+
+from .estimates import SoftSymbols
+
+
+class _Llrs(NamedTuple):
+    info: tf.Tensor
+    posterior: tf.Tensor
+    extrinsic: tf.Tensor
+
+
+class Decoded(_Llrs):
+    """The decoder's LLRs: `info`, [..., k], if it gives them, and `posterior` and `extrinsic`, [..., n]."""
+
+    _check: Callable[[], tf.Tensor]
+
+    def checked_by(self, check: Callable[[], tf.Tensor]) -> Self:
+        """Few receivers ask for `passed`, so it is computed only then."""
+        self._check = check
+        return self
+
+    @cached_property
+    def passed(self) -> tf.Tensor:
+        """[...], whether the decided bits pass the parity checks or the CRC."""
+        return self._check()
+
+
+class Feedback(NamedTuple):
+    """What the decoder hands to the next round of detection."""
+
+    decoded: Decoded
+    """Its LLRs: `info`, `posterior` and `extrinsic`."""
+    llr: tf.Tensor
+    """Those of `posterior` and `extrinsic` that the scenario feeds back."""
+    soft: SoftSymbols
+    """Their soft symbols."""
+
+    @property
+    def passed(self) -> tf.Tensor:
+        """Whether each user's decided bits pass the parity checks or the CRC, `[batch, num_users]`."""
+        return self.decoded.passed
+
+    @property
+    def variance(self) -> tf.Tensor:
+        """v: each user's residual variance, averaged over the frame, `[batch, num_users]`."""
+        return tf.reduce_mean(self.soft.variance, -1)
+
+
+class Detection(NamedTuple):
+    """The result of one round of detection."""
+
+    llr: tf.Tensor
+    """Extrinsic LLRs, `[batch, num_users, n]`."""
+    fronthaul: tf.Tensor | float | None = None
+    """Complex scalars sent for this round, `[batch]`. If no round states any, the cost is unknown."""
+    sinr: tf.Tensor | None = None
+    """`[batch, num_users]`, if the detector has one. The first round's gives the spectral efficiency."""
+    serving: tf.Tensor | None = None
+    """The links used so far, if they are not the selector's."""
+
+
+#: Called once per round. The first has no feedback.
+Detector = Callable[[Feedback | None], Detection]

@@ -1,0 +1,91 @@
+"""A frame in the form that all filters work on."""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from ..tensors import channels
+from ..tensors.checks import Arguments
+from ..tensors.linalg import abs_squared, as_complex, dimensions, loaded, merge_axes, safe_sqrt, scaled
+from ..tensors.links import Links
+from .estimates import LocalEstimates
+
+
+class UnitNoiseFrame(NamedTuple):
+    """A frame at unit noise, with the powers inside the channel. The APs of all examples are on one axis.
+
+    It has one channel for all symbols, or one per symbol.
+    """
+
+    y: tf.Tensor  #: [all APs, num_ap_antennas, num_symbols]
+    h: tf.Tensor  #: [all APs, num_ap_antennas, num_users, num_channels]
+    #: Without the powers: complex covariances [all APs, num_users, num_ap_antennas, num_ap_antennas],
+    #: or real variances, shaped as h
+    error: tf.Tensor
+    snr: tf.Tensor  #: [all APs, num_users], power over noise
+
+    @classmethod
+    def of(cls, y: tf.Tensor, h_hat: tf.Tensor, error: tf.Tensor, snr: tf.Tensor) -> "UnitNoiseFrame":
+        """From tensors with the axes [batch, num_aps, ...], and `snr`, [batch, num_users]."""
+        h = scaled(channels.with_channels(h_hat, 5), safe_sqrt(snr)[:, None, None, :, None])
+        return cls(merge_axes(y), merge_axes(h), merge_axes(error), tf.repeat(snr, h_hat.shape[1], 0))
+
+    @classmethod
+    def checked(
+        cls, arguments: Arguments, y: Any, h_hat: Any, error_covariance: Any, power: Any, no: Any = 1.0
+    ) -> "UnitNoiseFrame":
+        """From the arguments of a layer. `y` may be None where only the gains matter."""
+        h_hat = arguments.tensor("h_hat", h_hat)
+        y = tf.zeros_like(h_hat[..., :1]) if y is None else arguments.tensor("y", y)
+        error = arguments.error_covariance(error_covariance, h_hat)
+        batch, _, _, num_users = dimensions(h_hat)
+        snr, noise = arguments.power_over_noise(power, no, [batch, num_users])
+        if not (isinstance(no, float) and no == 1):
+            y = scaled(y, tf.math.rsqrt(noise)[:, None, None, None])
+        return cls.of(y, h_hat, error, snr)
+
+    @property
+    def num_channels(self) -> int:
+        return self.h.shape[-1]
+
+    def noise_covariance(self, among: tf.Tensor | None = None) -> tf.Tensor:
+        """Σ η_i C_i + I, [all APs, antennas, antennas, num_channels], over all users or those `among`."""
+        if not self.error.dtype.is_complex:
+            return channels.from_diagonal(as_complex(self._noise_variance(among)))
+        total = as_complex(self._weight(among))[:, None] @ merge_axes(self.error, 2)
+        return channels.plus_identity(tf.reshape(total, [-1, *self.error.shape[2:], 1]))
+
+    def _noise_variance(self, among: tf.Tensor | None = None) -> tf.Tensor:
+        """[all APs, antennas, num_channels], the diagonal that is all there is with real variances."""
+        return tf.squeeze(self._weight(among)[:, None, None] @ self.error, 2) + 1
+
+    def _weight(self, among: tf.Tensor | None) -> tf.Tensor:
+        return self.snr if among is None else self.snr * tf.cast(merge_axes(among), self.snr.dtype)
+
+    def filtered(self, links: Links, weights: tf.Tensor) -> LocalEstimates:
+        """Apply filters of shape [all APs, num_ap_antennas, largest load, num_channels]."""
+        z = channels.applied(weights, self.y, adjoint=True)
+        gain = channels.product(weights, self.h, adjoint_a=True)
+        return LocalEstimates.of(links, *map(links.from_lists, (z, gain, self._noise_after(weights))))
+
+    def _noise_after(self, weights: tf.Tensor) -> tf.Tensor:
+        """[all APs, largest load, num_channels], wᴴ(Σ η_i C_i + I)w."""
+        if not self.error.dtype.is_complex:
+            return tf.reduce_sum(abs_squared(weights) * self._noise_variance()[:, :, None], 1)
+        covariance = channels.per_channel(loaded, self.noise_covariance())
+        return tf.math.real(tf.reduce_sum(tf.math.conj(weights) * channels.product(covariance, weights), 1))
+
+    def whitened(self) -> "UnitNoiseFrame":
+        """The same frame with noise and estimation error made white together, so that no error is left."""
+        if self.error.dtype.is_complex:
+            root = channels.cholesky(self.noise_covariance())
+            y = tf.linalg.triangular_solve(tf.squeeze(root, -1), self.y)
+            h = channels.triangular_solve(root, self.h)
+        else:
+            factor = tf.math.rsqrt(self._noise_variance())
+            y, h = scaled(self.y, factor), scaled(self.h, factor[:, :, None])
+        return UnitNoiseFrame(y, h, tf.zeros_like(h[..., :1], self.snr.dtype), self.snr)
+
+    def less(self, links: Links, symbols: tf.Tensor) -> "UnitNoiseFrame":
+        """Subtract each link's `symbols`, [num_links, num_symbols], at its AP."""
+        return self._replace(y=self.y - channels.applied(links.listed(self.h), links.to_lists(symbols)))

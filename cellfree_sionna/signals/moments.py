@@ -1,0 +1,49 @@
+"""The long-term moments of the APs' filter outputs."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..tensors.linalg import abs_squared, scaled
+from ..tensors.links import Links
+from ..tensors.symbolic import entry_point, record
+from .estimates import LocalEstimates
+
+
+@record
+class Moments(NamedTuple):
+    """Of g_i = √η_i wᴴh_i at unit noise. APs fade independently, so two moments per link and user suffice."""
+
+    links: Links
+    """Which AP and user each row belongs to."""
+    mean: tf.Tensor
+    """E g_i, `[num_links, num_users]`."""
+    variance: tf.Tensor
+    """var g_i, `[num_links, num_users]`."""
+    noise: tf.Tensor
+    """E‖w‖², `[num_links]`."""
+
+    @classmethod
+    def of(cls, links: Links, sums: tuple[tf.Tensor, ...], num_draws: int) -> "Moments":
+        """From Σ g, Σ |g|² and Σ ‖w‖²."""
+        mean, power, noise = (total * (1 / num_draws) for total in sums)
+        return cls(links, mean, tf.nn.relu(power - abs_squared(mean)), noise)
+
+    @classmethod
+    def over_channels(cls, local: LocalEstimates) -> "Moments":
+        """With a slot's own channels as the draws. The estimation error is then part of the noise."""
+        gain, noise = local.per_channel()
+        sums = tuple(tf.reduce_sum(part, -1) for part in (gain, abs_squared(gain), noise))
+        return cls.of(local.links, sums, gain.shape[-1])
+
+    @entry_point
+    def model(self, z: tf.Tensor | None = None) -> LocalEstimates:
+        """Filter outputs as one who knows only these moments sees them: all fading is noise."""
+        noise = tf.reduce_sum(self.variance, 1) + self.noise
+        return LocalEstimates(self.links, self.mean[:, :1] if z is None else z, self.mean, noise)
+
+    def thinned(self, link_weights: tf.Tensor) -> "Moments":
+        """The moments that go with `LocalEstimates.thinned`."""
+        present = self.links.pick(link_weights)[:, None]
+        variance = present * (self.variance + (1 - present) * abs_squared(self.mean))
+        return Moments(self.links, scaled(self.mean, present), variance, present[:, 0] * self.noise)

@@ -1,0 +1,76 @@
+"""What a receiver may know of a frame: a flat one, or a slot of a resource grid."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..tensors.linalg import abs_squared
+from ..tensors.symbolic import record
+from .deployment import Deployment
+from .frame import UnitNoiseFrame
+
+
+@record
+class Observation(NamedTuple):
+    """All that a receiver may know of a frame. The noise power is 1."""
+
+    y: tf.Tensor
+    """Received data, `[batch, num_aps, num_ap_antennas, num_symbols]`."""
+    h_hat: tf.Tensor
+    """Channel estimates, without the transmit power, `[batch, num_aps, num_ap_antennas, num_users]`."""
+    error_covariance: tf.Tensor
+    """C, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`."""
+    power: tf.Tensor
+    """The powers in use, in mW, `[batch, num_users]`. Users who are not active have 0."""
+    y_pilot: tf.Tensor
+    """Received pilots after despreading, `[batch, num_aps, num_ap_antennas, num_pilots]`."""
+    estimator: tf.Tensor
+    """The matrices that turn a user's received pilot into its estimate, shaped as C."""
+    perfect: tf.Tensor
+    """Whether the estimates are the true channels, a scalar."""
+    deployment: Deployment
+    """The long-term state."""
+
+    @property
+    def gain(self) -> tf.Tensor:
+        return self.deployment.gain
+
+    @property
+    def pilot(self) -> tf.Tensor:
+        return self.deployment.pilot
+
+    def frame(self) -> UnitNoiseFrame:
+        return UnitNoiseFrame.of(self.y, self.h_hat, self.error_covariance, self.power)
+
+    def estimated_gain(self) -> tf.Tensor:
+        """tr(R − C), `[batch, num_aps, num_users]`, up to a factor per user."""
+        # That is √(ητp)·tr(estimator·R). The difference would lose weak links to rounding.
+        trace = tf.reduce_sum(self.estimator * tf.math.conj(self.deployment.covariance), (3, 4))
+        return tf.where(self.perfect, self.gain, tf.nn.relu(tf.math.real(trace)))
+
+
+class Slot(NamedTuple):
+    """The data elements of a resource grid, each with its own channel. The noise power is 1.
+
+    Each stream counts as a user, and the streams of one transmitter are neighbours.
+    """
+
+    y: tf.Tensor
+    """Received data, `[batch, num_aps, num_ap_antennas, num_symbols]`."""
+    h_hat: tf.Tensor
+    """Estimates, without the transmit power, `[batch, num_aps, num_ap_antennas, num_users, num_symbols]`."""
+    error_variance: tf.Tensor
+    """Their error variances, of the same shape, or with one value for all symbols."""
+    power: tf.Tensor
+    """The powers in use, `[batch, num_users]`. Users who are not active have 0."""
+    gain: tf.Tensor
+    """β, `[batch, num_aps, num_users]`."""
+    pilot: tf.Tensor
+    """A number that users with the same pilots share, from 0, `[batch, num_users]`."""
+
+    def frame(self) -> UnitNoiseFrame:
+        return UnitNoiseFrame.of(self.y, self.h_hat, self.error_variance, self.power)
+
+    def estimated_gain(self) -> tf.Tensor:
+        """The slot's mean |ĥ|², `[batch, num_aps, num_users]`."""
+        return tf.reduce_mean(abs_squared(self.h_hat), (2, 4))
