@@ -10,20 +10,27 @@ from .errors import InputError, require_sionna_1
 
 if TYPE_CHECKING:
     from .fec.fast import FastLDPC5GDecoder as FastLDPC5GDecoder
+    from .fec.transport import SoftTBDecoder as SoftTBDecoder
     from .figures.network_map import plot_deployment as plot_deployment
     from .layers.channel import CellFreeChannel as CellFreeChannel
     from .layers.demapper import SoftMMSEDemapper as SoftMMSEDemapper
     from .layers.local_combiner import LocalMMSECombiner as LocalMMSECombiner
-    from .signals.feedback import Detection as Detection
     from .layers.lsfd_combiner import LSFDCombiner as LSFDCombiner
     from .layers.selector import LLRMAPSelector as LLRMAPSelector
     from .link import CellFreeLink as CellFreeLink
     from .metrics.costs import fronthaul_load as fronthaul_load
     from .metrics.costs import operation_counts as operation_counts
     from .metrics.spectral import spectral_efficiency as spectral_efficiency
+    from .ofdm.detector import CellFreeDetector as CellFreeDetector
+    from .ofdm.estimator import CellFreeChannelEstimator as CellFreeChannelEstimator
+    from .ofdm.pilots import reused_pilot_pattern as reused_pilot_pattern
+    from .ofdm.topology import cell_free_topology as cell_free_topology
     from .scenario import Scenario as Scenario
     from .schemes.registry import register_receiver as register_receiver
     from .schemes.registry import register_selector as register_selector
+    from .signals.estimates import Estimate as Estimate
+    from .signals.estimates import SoftSymbols as SoftSymbols
+    from .signals.feedback import Detection as Detection
     from .study.results import load_study as load_study
     from .study.run import run_study as run_study
 
@@ -38,6 +45,13 @@ _WITH_TENSORFLOW = {
     "CellFreeLink": "link",
     "FastLDPC5GDecoder": "fec.fast",
     "spectral_efficiency": "metrics.spectral",
+    "SoftTBDecoder": "fec.transport",
+    "CellFreeDetector": "ofdm.detector",
+    "SoftSymbols": "signals.estimates",
+    "Estimate": "signals.estimates",
+    "CellFreeChannelEstimator": "ofdm.estimator",
+    "reused_pilot_pattern": "ofdm.pilots",
+    "cell_free_topology": "ofdm.topology",
     "Detection": "signals.feedback",
 }
 _MODULES = _WITH_TENSORFLOW | {
