@@ -60,7 +60,7 @@ def error_curve(axes: Axes, x: Any, rows: Any, name: str, label: str, style: dic
     if (clean := value == 0).any():
         # Each scheme's mark is larger than the last, so that they show through each other.
         size = 5 + 2 * (sum(line.get_gid() == _NO_ERRORS for line in axes.lines) % 5)
-        foot = {"transform": axes.get_xaxis_transform(), "clip_on": False, "gid": _NO_ERRORS}
+        foot: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False, "gid": _NO_ERRORS}
         axes.plot(
             x[clean], np.full(clean.sum(), 0.03), "v", color=style["color"], ms=size, mfc="none", **foot
         )

@@ -29,7 +29,8 @@ def available_bytes(root: Path = Path("/")) -> float:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             if (fields := line.split(":", 2))[1] == "" or "memory" in fields[1].split(","):
                 # The limit of a job is that of one of its step's ancestors.
-                groups |= {own := Path(fields[2].lstrip("/")), *own.parents}
+                own = Path(fields[2].lstrip("/"))
+                groups |= {own, *own.parents}
     for group in groups:
         for name in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):

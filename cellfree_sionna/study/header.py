@@ -24,7 +24,7 @@ NAME = "study.json"
 #: The header is written twice, since the records are of no use without it.
 COPIES = (NAME, f"records/{NAME}")
 _MOST_BYTES = 12 * 10**9
-_FIELDS = {
+_FIELDS: dict[str, Any] = {
     "seeds": list[int],
     "decoder": str,
     "versions": list[dict[str, str]],

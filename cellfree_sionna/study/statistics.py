@@ -25,11 +25,17 @@ def _unseen(largest: float, bursts: np.ndarray, decay: float) -> float:
     return largest * decay ** int(np.count_nonzero(bursts))
 
 
+def _beyond_largest(bursts: np.ndarray) -> float:
+    """Rare bursts of unequal size have a heavy tail, so the next may well exceed the largest so far."""
+    excess = bursts.max() - np.abs(bursts[bursts != 0]).mean()
+    return float(np.mean(bursts == 0) * excess / 2)
+
+
 def error_rate(errors: np.ndarray, sent: np.ndarray, worst: float) -> Interval:
     """The pooled rate of per-trial counts. `worst` is the rate within a trial that fails altogether.
 
     The total is taken as gamma distributed, with the variance seen across trials. The upper bound
-    allows for one more burst, the largest seen or an `_unseen` one. Without any error, it is
+    allows for one more burst, beyond the largest seen. Without any error, it is
     Clopper–Pearson's bound for the share of trials that fail, times `worst`.
     """
     trials, total, size = len(errors), float(errors.sum()), float(sent.sum())
@@ -42,7 +48,8 @@ def error_rate(errors: np.ndarray, sent: np.ndarray, worst: float) -> Interval:
         return Interval(rate, 0.0, 1.0)
     deviation = errors - rate * sent
     variance = max(float(deviation @ deviation) * trials / (trials - 1), total * (1 - rate), 1.0)
-    burst = max(float(np.abs(deviation).max()), _unseen(worst * size / trials, errors, 0.8), 1.0)
+    largest = float(np.abs(deviation).max()) + _beyond_largest(errors)
+    burst = max(largest, _unseen(worst * size / trials, errors, 0.8), 1.0)
     # The variance is itself an estimate, so the tail is Student's.
     tail = max(special.ndtr(special.stdtrit(trials - 1, _TAIL)), 1e-300)
     low = special.gammaincinv(total**2 / variance, tail) * variance / total
@@ -92,9 +99,11 @@ def _upper_bounds(first: np.ndarray, second: np.ndarray, worst: float) -> tuple[
     largest = float(max(first.max(), second.max()))
     surprise = max(_unseen(worst, first + second, 0.7), _unseen(largest, gaps, 0.5))
     if gaps.any():
-        # Where the schemes mostly tie, the next typical gap may go the other way.
+        # Where the schemes mostly tie, or the first mostly makes no error, a typical gap may yet come
+        # that goes the other way.
         typical = np.abs(gaps[gaps != 0]).mean()
-        surprise = max(surprise, float(np.mean(gaps == 0) * (typical - gaps.max())))
+        silent = np.mean((gaps == 0) | (first == 0))
+        surprise = max(surprise, float(silent * (typical - gaps.max())), _beyond_largest(gaps))
     reach, undecided = largest + surprise, _may_reach_zero(gaps, surprise)
     difference = _last(lambda d: _may_reach_zero(gaps - d, surprise), reach if undecided else -reach)
     if not second.any():

@@ -57,6 +57,15 @@ def test_intervals_cover_the_truth_with_rare_bursts(trials, share, spread):
     assert np.mean(covered, 0).min() >= 0.93
 
 
+def test_a_scheme_that_was_never_seen_to_fail_is_not_taken_for_perfect():
+    rng = np.random.default_rng(0)
+    first, second = rare(rng, 100_000, 0.01, 1), rare(rng, 100_000, 1, 1)
+    picks = rng.integers(len(first), size=(100, 100))
+    found = [statistics.compare(first[pick], second[pick], 0.5) for pick in picks]
+    assert all(one.sign == -1 for one in found)
+    assert np.mean([one.ratio.low <= first.mean() / second.mean() <= one.ratio.high for one in found]) >= 0.93
+
+
 def test_a_clear_gain_is_bounded():
     rng = np.random.default_rng(0)
     first, second = (rare(rng, 2000, 1, 1) * (np.arange(2000) < failed) for failed in (5, 500))
