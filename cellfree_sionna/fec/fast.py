@@ -9,13 +9,13 @@ from sionna.phy import Block
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from ..errors import InputError
-from ..kernels import sum_product
-from ..kernels.runtime import in_parallel
-from ..kernels.simd import LANES
-from ..kernels.sum_product import LLR_MAX
+from ..kernels.ldpc import LLR_MAX
+from ..kernels.min_sum import min_sum
+from ..kernels.sum_product import sum_product
 from ..tensors.modes import under_xla
 from .decodable import warn_of_encoder
-from .graph import TannerGraph, tanner_graph
+from .graph import tanner_graph
+from .lanes import LaneDecoder
 from .options import (
     check_flag,
     check_llr_type,
@@ -24,6 +24,8 @@ from .options import (
     check_rule,
     refuse_what_is_lacking,
 )
+
+_OFFSETS = {"minsum": 0.0, "offset-minsum": 0.5}
 
 
 class FastLDPC5GDecoder(Block):
@@ -40,7 +42,7 @@ class FastLDPC5GDecoder(Block):
         num_iter: Number of iterations, at most 10,000.
         early_stop: Finish a codeword once it passes all parity checks. Its LLRs are then smaller.
         cn_update: "boxplus" or "boxplus-phi", which both name exact sum-product decoding; "minsum";
-            or "offset-minsum", with Sionna's offset of 0.5.
+            or "offset-minsum", with Sionna's offset of 0.5. The last two round the LLRs to steps of 1/32.
         cn_schedule: "flooding" or "layered".
         precision: "single" or "double", for the output. Defaults to Sionna's `config.precision`.
         **sionnas: Sionna's other keywords, which are refused unless they ask for what is done anyway.
@@ -52,8 +54,8 @@ class FastLDPC5GDecoder(Block):
     encoder: LDPC5GEncoder
     _num_iter: int
     _hard_out: bool
-    _early_stop: bool
-    _graph: TannerGraph
+    _layered: bool
+    _lanes: LaneDecoder
     _wanted: np.ndarray
 
     def __init__(
@@ -75,13 +77,17 @@ class FastLDPC5GDecoder(Block):
         refuse_what_is_lacking(**sionnas)
         self.encoder = encoder
         self._hard_out = check_flag("hard_out", hard_out)
-        self._early_stop = check_flag("early_stop", early_stop)
-        self._cn_update, self._cn_schedule = check_rule(cn_update, cn_schedule)
-        if "minsum" in self._cn_update or self._cn_schedule == "layered":
-            raise InputError(f"FastLDPC5GDecoder lacks cn_update={cn_update!r}, cn_schedule={cn_schedule!r}.")
-        self._graph = tanner_graph(encoder)
+        early_stop = check_flag("early_stop", early_stop)
+        cn_update, cn_schedule = check_rule(cn_update, cn_schedule)
+        self._layered = cn_schedule == "layered"
+        if cn_update in _OFFSETS:
+            rule = min_sum(self._layered, early_stop, _OFFSETS[cn_update])
+        else:
+            rule = sum_product(self._layered, early_stop)
+        graph = tanner_graph(encoder)
+        self._lanes = LaneDecoder(encoder, graph, rule)
         infobits = check_flag("return_infobits", return_infobits)
-        self._wanted = np.arange(encoder.k, dtype=np.int32) if infobits else self._graph.sent
+        self._wanted = np.arange(encoder.k, dtype=np.int32) if infobits else graph.sent
         self.num_iter = num_iter
 
     @property
@@ -114,7 +120,7 @@ class FastLDPC5GDecoder(Block):
     @num_iter.setter
     def num_iter(self, value: int) -> None:
         self._num_iter = check_num_iter(value)
-        warn_of_encoder(self.encoder, self.n, self._num_iter, self._cn_schedule == "layered")
+        warn_of_encoder(self.encoder, self.n, self._num_iter, self._layered)
 
     def _convert_to_tensor(self, value: Any) -> Any:
         # An eager call runs no TensorFlow operation, since those can hang in a forked process.
@@ -143,14 +149,5 @@ class FastLDPC5GDecoder(Block):
         return tf.ensure_shape(tf.cast(out, self.rdtype), [*llr.shape[:-1], len(wanted)])
 
     def _run(self, wanted: np.ndarray, llr: np.ndarray, num_iter: Any) -> np.ndarray:
-        # Always a read-only view, so that numba compiles one version of the kernel.
-        with np.errstate(over="ignore"):
-            rows = np.ascontiguousarray(llr, np.float32).reshape(-1, self.n)
-        rows.flags.writeable = False
-        if np.isnan(rows.max(initial=0.0)):
-            raise InputError("llr holds NaN.")
-        out = np.empty((len(rows), len(wanted)), np.float32)
-        code = self._graph.check_start, self._graph.edge_variable, self._graph.sent, wanted
-        settings = check_num_iter(num_iter), self._early_stop, self._hard_out
-        in_parallel(lambda a, b: sum_product.decode(rows[a:b], out[a:b], *code, *settings), len(rows), LANES)
+        out = self._lanes.decode(llr.reshape(-1, self.n), wanted, check_num_iter(num_iter), self._hard_out)
         return out.reshape(*llr.shape[:-1], len(wanted))

@@ -1,9 +1,11 @@
 """The Tanner graph of a Sionna encoder's code, as it is after rate matching."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from sionna.phy.fec.ldpc import LDPC5GEncoder
+
+if TYPE_CHECKING:
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 
 class TannerGraph(NamedTuple):
@@ -15,7 +17,7 @@ class TannerGraph(NamedTuple):
     column: np.ndarray  #: [num_variables], each variable's column of the encoder's parity-check matrix
 
 
-def tanner_graph(encoder: LDPC5GEncoder) -> TannerGraph:
+def tanner_graph(encoder: "LDPC5GEncoder") -> TannerGraph:
     """The graph without what cannot change a message: filler bits, and the checks of unsent parity bits."""
     num_filler = encoder.k_ldpc - encoder.k
     # The first two blocks of information bits are punctured.

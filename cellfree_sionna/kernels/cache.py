@@ -17,6 +17,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import caching, serialize
+from numba.extending import is_jitted
 
 _DIGEST_BYTES = 32
 
@@ -36,7 +37,7 @@ class _Files:
         self._folder, self._stem = folder, f"{source.stem}.{function.__name__}"
 
     def _path(self, key: Any) -> Path:
-        """numba's `key` holds the signature, and the processor's name and features."""
+        """`key` holds the signature, the processor's name and features, and the closure."""
         return self._folder / f"{self._stem}.{_digest(self._sources, repr(key).encode()).hex()[:32]}.nbc"
 
     def load(self, key: Any) -> Any:
@@ -59,10 +60,19 @@ class _Files:
 
 class _OptionalCache(caching.FunctionCache):
     _cache_file: Any
+    _py_func: Any
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Files(Path(self.cache_path), function)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # numba would pickle the closure, and a compiled function's pickle differs in every process.
+        cells = [cell.cell_contents for cell in self._py_func.__closure__ or ()]
+        closure = [
+            (c.__module__, c.py_func.__qualname__) if is_jitted(c) else serialize.dumps(c) for c in cells
+        ]
+        return sig, codegen.magic_tuple(), self._py_func.__code__.co_firstlineno, closure
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):

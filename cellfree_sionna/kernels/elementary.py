@@ -21,6 +21,24 @@ def clip(x: Any, low: float, high: float) -> Any:
 
 
 @inlined
+def nearest_integer(x: Any) -> Any:
+    """For |x| < 2^22, and still a float."""
+    return x + _ROUNDER - _ROUNDER
+
+
+@inlined
+def power_of_two(n: Any) -> Any:
+    """2^n for a float that holds an integer from −126 to 127."""
+    return from_bits((bits_of(n + _ROUNDER) << 23) + _ONE)
+
+
+@inlined
+def exponent_and_mantissa(x: Any) -> tuple[Any, Any]:
+    """The floats n and 1 ≤ m < 2 of a normal x = 2^n m > 0."""
+    return to_float(bits_of(x) >> 23) - 127, from_bits((bits_of(x) & _MANTISSA) | _ONE)
+
+
+@inlined
 def exp(x: Any) -> Any:
     """e^x for |x| < 87, as 2^n times the Taylor series of the remainder."""
     rounded = x * (1 / _LN2) + _ROUNDER

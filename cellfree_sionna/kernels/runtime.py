@@ -16,7 +16,7 @@ import numba
 import numpy as np
 
 from .cache import keep_on_disk
-from .simd import LANES
+from .simd import LANES, VECTOR_BYTES
 
 #: An entry for each caller that fills the cores itself just now
 _filling: list[None] = []
@@ -34,9 +34,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
-    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+    """Compile on first use, and keep the machine code on disk if any cache folder is writable.
+
+    A kernel that `allocates` nothing, and gets its room from `aligned`, compiles much faster.
+    """
+    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
     compiled = numba.njit(nogil=True, **options)(function)
     keep_on_disk(compiled)
     return compiled
@@ -54,6 +57,13 @@ def vectors(count: int) -> np.ndarray:
     room = np.zeros((count + 1) * LANES, np.float32)
     skip = (LANES - np.int64(room.ctypes.data) // 4 % LANES) % LANES
     return room[skip : skip + count * LANES]
+
+
+def aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """The same from Python, for `size` elements of any type."""
+    room = np.zeros(size * dtype.itemsize + VECTOR_BYTES, np.uint8)
+    skip = -room.ctypes.data % VECTOR_BYTES
+    return room[skip : skip + size * dtype.itemsize].view(dtype)
 
 
 @contextmanager

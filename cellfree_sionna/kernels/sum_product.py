@@ -1,140 +1,130 @@
-"""Flooding sum-product decoding, with one codeword in each vector lane.
+"""Exact sum-product decoding, without exp, log or tanh in the loop.
 
-Messages are likelihood ratios λ = P(0)/P(1). A variable node is then a product, and a check node
-multiplies t = (λ − 1)/(λ + 1) = tanh(LLR/2), so the loop needs no exp, log or tanh. A lane whose
-codeword is finished takes the next one; no lane's result depends on another's.
+A belief is a likelihood ratio λ = P(0)/P(1), and a check's message is u = tanh(LLR/2) = P(0) − P(1).
+A check multiplies its variables' u, and a variable multiplies its checks' (1 + u)/(1 − u), with one
+division for several of them. That leaves about one division per edge.
+
+Under flooding, a codeword is finished once an iteration has moved none of its beliefs by more than
+rounding does. Further iterations would repeat that one.
 """
+
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from .elementary import clip, exp, log
-from .runtime import inlined, kernel, vectors
-from .simd import LANES, above, choose, load, maximum, minimum, spread, store
+from .elementary import clip, exp, exponent_and_mantissa, log, power_of_two
+from .ldpc import ALL_LANES, Rings, Rule, close_ring, close_shifted_ring, decoding_kernel
+from .ldpc import LLR_MAX as LLR_MAX
+from .runtime import inlined
+from .simd import above, bits_of, item, load, load_at, maximum, spread, spread_word, store, store_at
 
-#: Sionna's limit on the LLRs that enter and leave a decoder.
-LLR_MAX = 20.0
 #: Keeps a check's message finite: its |LLR| stops at 16.6, as in Sionna's "boxplus".
 _ALMOST_ONE = 1 - 2.0**-23
-#: Bounds on a variable's running product, such that one more message cannot overflow it.
-_TINY, _HUGE = 1e-30, 1e30
-_ALL_LANES = (1 << LANES) - 1
+#: A message's ratio lies within 2^±24 and the channel's within 2^±29. A float holds the product of
+#: the channel's and of this many messages, or of any number once their exponent is cut to this.
+_CHUNK, _MAX_EXPONENT = 4, 96
+#: Beyond this ratio, a variable's u is 1 even after one message is taken out. So it need not grow.
+_SATURATED = 2.0**56
+#: The layered schedule takes out several messages in turn, and so keeps as much as a float allows.
+_HUGE = 1e30
+#: A belief has settled if it moves by no more than this many units in the last place: 1e-6 in its LLR.
+_ROUNDING = 8
+
+
+@inlined
+def _from_llr(llr: Any) -> Any:
+    return exp(0 - llr)
+
+
+@inlined
+def _to_llr(belief: Any) -> Any:
+    return 0 - log(belief)
+
+
+@inlined
+def _update_checks(
+    rings: Rings, belief: np.ndarray, message: np.ndarray, scratch: np.ndarray, old: Any, layered: bool
+) -> None:
+    size = rings.size
+    for layer in range(rings.num_layers):
+        first, stop = item(rings.layer_start, layer), item(rings.layer_start, layer + 1)
+        for place in range(size):
+            row = place * rings.num_edges
+            before = spread(_ALMOST_ONE)
+            for edge in range(first, stop):
+                ratio = load_at(belief, item(rings.belief_offset, row + edge))
+                own = old * load(message, edge * (size + 1) + place)
+                zero, one = ratio - ratio * own, 1 + own
+                u = (zero - one) / (zero + one)
+                store(scratch, 2 * (edge - first), u)
+                store(scratch, 2 * (edge - first) + 1, before)
+                before = before * u
+            after = spread(1.0)
+            for edge in range(stop - 1, first - 1, -1):
+                new = load(scratch, 2 * (edge - first) + 1) * after
+                after = after * load(scratch, 2 * (edge - first))
+                if layered:
+                    own = old * load(message, edge * (size + 1) + place)
+                    step = (1 + new) * (1 - own) / ((1 - new) * (1 + own))
+                    offset = item(rings.belief_offset, row + edge)
+                    store_at(belief, offset, clip(load_at(belief, offset) * step, 1 / _HUGE, _HUGE))
+                store(message, edge * (size + 1) + place, new)
+        for edge in range(first, stop):
+            close_ring(message, edge, size)
+            if layered:
+                close_shifted_ring(rings, belief, edge)
+
+
+@inlined
+def _product(message: np.ndarray, offset: np.ndarray, first: int, count: int) -> Any:
+    """The likelihood ratio of `count` messages, or of a chunk if that is fewer."""
+    u = load_at(message, item(offset, first))
+    zero, one = 1 + u, 1 - u
+    # A loop of fixed length is unrolled.
+    for edge in range(1, _CHUNK):
+        if edge < count:
+            u = load_at(message, item(offset, first + edge))
+            zero, one = zero + zero * u, one - one * u
+    return zero / one
 
 
 @inlined
 def _iterate(
-    check_start: np.ndarray,
-    edge_variable: np.ndarray,
-    message: np.ndarray,
+    rings: Rings,
+    channel: np.ndarray,
     belief: np.ndarray,
-    updated: np.ndarray,
+    message: np.ndarray,
     scratch: np.ndarray,
-    fresh: int,
-) -> None:
-    """Multiply every check's new messages into `updated`. The `fresh` lanes have no old messages."""
-    for check in range(np.uint64(len(check_start) - 1)):
-        first, stop = np.int64(check_start[check]), np.int64(check_start[check + np.uint64(1)])
-        before = spread(_ALMOST_ONE)
-        for edge in range(first, stop):
-            total = load(belief, edge_variable[np.uint64(edge)])
-            own = choose(fresh, 1.0, load(message, edge))
-            t = (total - own) / (total + own)
-            store(scratch, 2 * (edge - first), t)
-            store(scratch, 2 * (edge - first) + 1, before)
-            before = before * t
-        after = spread(1.0)
-        for edge in range(stop - 1, first - 1, -1):
-            ahead = load(scratch, 2 * (edge - first) + 1)
-            others = ahead * after
-            after = after * load(scratch, 2 * (edge - first))
-            ratio = (1 + others) / (1 - others)
-            store(message, edge, ratio)
-            variable = edge_variable[np.uint64(edge)]
-            store(updated, variable, minimum(maximum(load(updated, variable) * ratio, _TINY), _HUGE))
+    old: Any,
+    layered: bool,
+) -> int:
+    _update_checks(rings, belief, message, scratch, old, layered)
+    # The layered schedule renews its beliefs too, so that what their bounds cut off does not add up.
+    moved, limit = spread_word(0), _HUGE if layered else _SATURATED
+    for column in range(rings.num_columns):
+        first = item(rings.column_start, column)
+        degree = item(rings.column_start, column + 1) - first
+        for place in range(rings.size):
+            row, index = place * rings.num_edges + first, column * (rings.size + 1) + place
+            ratio = _product(message, rings.message_offset, row, degree)
+            if degree > _CHUNK:
+                total, ratio = exponent_and_mantissa(ratio)
+                for done in range(_CHUNK, degree, _CHUNK):
+                    more = _product(message, rings.message_offset, row + done, degree - done)
+                    exponent, ratio = exponent_and_mantissa(ratio * more)
+                    total = total + exponent
+                ratio = ratio * power_of_two(clip(total, -_MAX_EXPONENT, _MAX_EXPONENT))
+            ratio = clip(ratio * load(channel, index), 1 / limit, limit)
+            # Words have no sign, so a larger step downwards counts as a huge one.
+            moved = maximum(moved, bits_of(ratio) - bits_of(load(belief, index)) + _ROUNDING)
+            store(belief, index, ratio)
+        close_ring(belief, column, rings.size)
+    return ALL_LANES if layered else above(moved, 2 * _ROUNDING)
 
 
-@inlined
-def _failing_lanes(check_start: np.ndarray, edge_variable: np.ndarray, belief: np.ndarray) -> int:
-    """The lanes in which some parity check fails, or has a variable with no opinion yet."""
-    failing = 0
-    for check in range(len(check_start) - 1):
-        parity = 0
-        for edge in range(check_start[check], check_start[check + 1]):
-            total = load(belief, edge_variable[np.uint64(edge)])
-            ones = above(1.0, total)
-            parity ^= ones
-            failing |= _ALL_LANES ^ (ones | above(total, 1.0))
-        failing |= parity
-        if failing == _ALL_LANES:
-            break
-    return failing
-
-
-@inlined
-def _enter(llr: np.ndarray, sent: np.ndarray, row: np.ndarray, channel: np.ndarray, lane: int) -> None:
-    for bit in range(len(llr)):
-        row[bit] = llr[bit]
-    for index in range(len(row) // LANES):
-        store(row, index, exp(0 - clip(load(row, index), -LLR_MAX, LLR_MAX)))
-    for bit in range(len(llr)):
-        channel[np.uint64(sent[bit] * LANES + lane)] = row[bit]
-
-
-@inlined
-def _leave(
-    belief: np.ndarray, wanted: np.ndarray, row: np.ndarray, out: np.ndarray, lane: int, hard: bool
-) -> None:
-    for bit in range(len(out)):
-        row[bit] = belief[np.uint64(wanted[bit] * LANES + lane)]
-    for index in range(-(-len(out) // LANES)):
-        ratio = load(row, index)
-        value = choose(above(ratio, 1.0), 0.0, 1.0) if hard else clip(0 - log(ratio), -LLR_MAX, LLR_MAX)
-        store(row, index, value)
-    for bit in range(len(out)):
-        out[bit] = row[bit]
-
-
-@kernel
-def decode(
-    llr: np.ndarray,
-    out: np.ndarray,
-    check_start: np.ndarray,
-    edge_variable: np.ndarray,
-    sent: np.ndarray,
-    wanted: np.ndarray,
-    num_iter: int,
-    early_stop: bool,
-    hard: bool,
-) -> None:
-    """Decode the rows of `llr`, which belong to the variables `sent`; write the variables `wanted`."""
-    num_variables = edge_variable.max() + 1
-    channel, belief, updated = vectors(num_variables), vectors(num_variables), vectors(num_variables)
-    channel[:] = 1.0
-    message = vectors(len(edge_variable))
-    scratch = vectors(2 * (check_start[1:] - check_start[:-1]).max())
-    row = vectors(-(-max(len(sent), len(wanted)) // LANES))
-    codeword, age = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
-    fresh, busy, started = _ALL_LANES, 0, 0
-    while True:
-        for lane in range(LANES):
-            if fresh >> lane & 1 and started < len(llr):
-                _enter(llr[started], sent, row, channel, lane)
-                codeword[lane], age[lane] = started, 0
-                busy |= 1 << lane
-                started += 1
-        if not busy:
-            return
-        for variable in range(num_variables):
-            prior = load(channel, variable)
-            store(belief, variable, choose(fresh, prior, load(belief, variable)))
-            store(updated, variable, prior)
-        if num_iter:
-            _iterate(check_start, edge_variable, message, belief, updated, scratch, fresh)
-        belief, updated = updated, belief
-        failing = _failing_lanes(check_start, edge_variable, belief) if early_stop else _ALL_LANES
-        fresh = 0
-        for lane in range(LANES):
-            age[lane] += 1
-            if busy >> lane & 1 and (age[lane] >= num_iter or not failing >> lane & 1):
-                _leave(belief, wanted, row, out[codeword[lane]], lane, hard)
-                fresh |= 1 << lane
-        busy &= ~fresh
+@cache
+def sum_product(layered: bool, early_stop: bool) -> Rule:
+    steps = _from_llr, _iterate, _to_llr
+    decode = decoding_kernel("sum_product", *steps, _HUGE if layered else _SATURATED, layered, early_stop)
+    return Rule(decode, neutral=np.float32(1), filler=np.float32(np.inf))

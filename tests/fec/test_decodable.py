@@ -24,7 +24,7 @@ def decodes(encoder, num_iter, schedule="flooding"):
 def test_it_counts_the_iterations_that_the_decoder_needs(n, rate, base_graph):
     k = min(max(int(n * rate), 12, -(-n // (3 if base_graph == 1 else 5))), n * 19 // 20)
     encoder = LDPC5GEncoder(k, n, bg=base_graph and f"bg{base_graph}")
-    for schedule in ("flooding",):
+    for schedule in ("flooding", "layered"):
         needed = iterations_needed(k, n, base_graph, schedule == "layered")
         assert not decodes(encoder, min(needed - 1, 200), schedule)
         assert needed == np.inf or decodes(encoder, needed, schedule)

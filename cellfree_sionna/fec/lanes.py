@@ -1,0 +1,84 @@
+"""A 5G LDPC code laid out in a kernel's vector lanes, and its decoding on NumPy arrays."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.ldpc import Rings, Rule
+from ..kernels.runtime import aligned, in_parallel
+from ..kernels.simd import LANES, VECTOR_BYTES
+from .graph import TannerGraph
+
+if TYPE_CHECKING:
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
+
+
+class LaneDecoder:
+    """Decodes an encoder's code by one rule. Several threads may call it at once."""
+
+    def __init__(self, encoder: "LDPC5GEncoder", graph: TannerGraph, rule: Rule) -> None:
+        z, lanes = encoder.z, VECTOR_BYTES // rule.neutral.itemsize
+        group = lanes // math.gcd(z, lanes)
+        size, num_checks = z * group // lanes, len(graph.check_start) - 1
+        # The blocks of the parity-check matrix that hold any variable of the graph, each as a ring
+        blocks, ring_of_variable = np.unique(graph.column // z, return_inverse=True)
+        first_rows = encoder.pcm[:num_checks:z].tocoo()
+        kept = np.isin(first_rows.col // z, blocks)
+        layer, shift = first_rows.row[kept], first_rows.col[kept] % z
+        column = np.searchsorted(blocks, first_rows.col[kept] // z)
+        by_column = np.argsort(column, kind="stable")
+        stride = (size + 1) * lanes
+
+        def offsets(ring: np.ndarray, shift: np.ndarray) -> np.ndarray:
+            along = (lanes * np.arange(size)[:, None] + shift * group) % (size * lanes)
+            return (ring * stride + along).astype(np.int32)
+
+        def starts(owner: np.ndarray) -> np.ndarray:
+            return np.r_[0, np.cumsum(np.bincount(owner))].astype(np.int64)
+
+        self._rule = rule
+        self._rings = Rings(
+            size=size,
+            lanes=lanes,
+            group=group,
+            num_layers=first_rows.shape[0],
+            num_columns=len(blocks),
+            num_edges=len(column),
+            num_live=num_checks * group,
+            layer_start=starts(layer),
+            belief_offset=offsets(column, shift),
+            edge_column=column.astype(np.int32),
+            column_start=starts(column),
+            message_offset=offsets(by_column, -shift[by_column]),
+        )
+        self._offset = (ring_of_variable * stride + graph.column % z * group).astype(np.int32)
+        self._sent = self._offset[graph.sent]
+        self._channel = np.full((len(blocks), stride), rule.neutral)
+        if encoder.k % z:
+            self._channel[encoder.k // z, encoder.k % z * group :] = rule.filler
+
+    def decode(self, llr: np.ndarray, wanted: np.ndarray, num_iter: int, hard: bool) -> np.ndarray:
+        """From LLRs [rows, n] to the variables `wanted` of the `TannerGraph`, in single precision."""
+        rings, neutral, leaving = self._rings, self._rule.neutral, self._offset[wanted]
+        # Always a read-only view, so that numba compiles one version of the kernel.
+        with np.errstate(over="ignore"):
+            rows = np.ascontiguousarray(llr, np.float32).view()
+        rows.flags.writeable = False
+        out = np.empty((len(rows), len(wanted)), np.float32)
+
+        def work(start: int, stop: int) -> None:
+            channel, belief = (aligned(self._channel.size, neutral.dtype) for _ in range(2))
+            channel[:], belief[:] = self._channel.ravel(), neutral
+            message = aligned(rings.num_edges * (rings.size + 1) * rings.lanes, neutral.dtype)
+            row = aligned(max(len(self._sent), len(wanted)) + LANES, np.dtype(np.float32))
+            scratch = aligned(max(len(row), 2 * rings.num_columns * rings.lanes), neutral.dtype)
+            codeword, age = np.zeros((2, rings.group), np.int64)
+            data = rows[start:stop], self._sent, out[start:stop], leaving
+            room = channel, belief, message, scratch, row, codeword, age
+            if not self._rule.kernel(rings, *data, *room, neutral, num_iter, hard):
+                raise InputError("llr holds NaN.")
+
+        in_parallel(work, len(rows), rings.group)
+        return out
