@@ -28,6 +28,8 @@ _shown: set[str] = set()
 def main() -> None:
     """Exit status 2 is bad input, 1 a failure of the machine, and 130 an interruption."""
     warnings.showwarning = _show_warning
+    # Arrow's own allocator holds on to much of what a large study's files needed while they were read.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name or a path may hold letters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -62,15 +62,19 @@ def decode(content: bytes, name: str) -> tuple[pa.Table, dict[str, Any] | None] 
     """The records and their identity, which format 1 lacks. None if the content is damaged."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        if sum(g.column(i).num_values for g in groups for i in range(g.num_columns)) > _MOST_VALUES:
+        if _count_values(file.metadata) > _MOST_VALUES:
             raise InputError(f"{name} holds more than {_MOST_VALUES:,} values. No run wrote it.")
-        table = file.read(use_threads=False)
-        if any(table[column].null_count for column in _REQUIRED):
+        table = file.reader.read_all(use_threads=False)
+        schema = table.schema
+        if any(table.column(column).null_count for column in _REQUIRED):
             return None
-        mark, present = (table.schema.metadata or {}).get(_IDENTITY), set(table.column_names)
-        columns = [table[f.name] if f.name in present else pa.nulls(len(table), f.type) for f in SCHEMA]
-        return pa.table(columns, schema=SCHEMA), dict(json.loads(mark)) if mark else None
+        if not schema.equals(SCHEMA):
+            columns = [
+                table[f.name] if f.name in schema.names else pa.nulls(len(table), f.type) for f in SCHEMA
+            ]
+            table = pa.table(columns, schema=SCHEMA)
+        mark = (schema.metadata or {}).get(_IDENTITY)
+        return table, dict(json.loads(mark)) if mark else None
     except (InputError, MemoryError):
         raise
     except (OSError, pa.ArrowException, KeyError, ValueError, TypeError) as error:
@@ -78,6 +82,11 @@ def decode(content: bytes, name: str) -> tuple[pa.Table, dict[str, Any] | None] 
         if getattr(error, "errno", None):
             raise
         return None
+
+
+def _count_values(metadata: pq.FileMetaData) -> int:
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
 
 
 def lengths(column: pa.ChunkedArray) -> np.ndarray:

@@ -44,9 +44,14 @@ class Study:
         seeds: Its seed, or several after a merge.
     """
 
-    def __init__(self, folder: Path, keep: Callable[[pd.DataFrame], pd.DataFrame] | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        keep: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
+        records: pa.Table | None = None,
+    ) -> None:
         header = Header.read(folder)
-        records = store.read(folder, header)
+        records = store.read(folder, header) if records is None else records
         keys = records.select(KEY).to_pandas()
         self.folder, self.scenario = folder, header.scenario
         self.seeds = sorted({*header.seeds, *keys.seed.unique().tolist()})
@@ -62,7 +67,9 @@ class Study:
             self._per_user[name] = flat(records[name], np.full(len(keys), users)).reshape(-1, users)
             records = records.drop_columns(name)
             pa.default_memory_pool().release_unused()
-        self._records = records
+        self._records = records.combine_chunks()
+        del records
+        pa.default_memory_pool().release_unused()
 
     @cached_property
     def trials(self) -> pd.DataFrame:

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from .results import Study
     from .store import Writer
 
-#: Finished trials wait at most about this long before they are on disk.
-_FLUSH_SECONDS = 2.0
+#: Finished trials wait this long before they are on disk, or 1% of the run so far up to the second value.
+#: Many small files would be slow to read.
+_FLUSH_SECONDS, _LONGEST_FLUSH_SECONDS = 2.0, 60.0
 #: A task holds no more records than this, whatever the batch size.
 _RECORDS_PER_TASK = 100_000
 
@@ -81,15 +82,17 @@ def run_study(
     with store.writing(folder) as writer:
         header = _claim(writer, job)
         job = replace(job, scenario=header.scenario)
-        plan = Plan(job, trials, max_errors, writer.begin(header))
+        stored = writer.begin(header)
+        plan = Plan(job, trials, max_errors, stored)
         report(plan.position)
-        from .results import load_study
+        from .results import Study
 
         if plan.position < trials:
+            stored = None
             size = min(batch_size or _batch_size(job, trials), _RECORDS_PER_TASK // len(job.points))
             with _pool(job, workers, scheduler, writer) as pool:
                 _collect(plan, pool, writer, size, report)
-        study = load_study(folder)
+        study = Study(folder, records=stored)
         study.write_summary()
     return study
 
@@ -123,6 +126,7 @@ def _batch_size(job: Job, trials: int) -> int:
 def _collect(plan: "Plan", pool: Workers, writer: "Writer", size: int, report: Callable[[int], None]) -> None:
     tasks, running, flushed = plan.tasks(size), deque[Any](), 0.0
     finished: list[dict[str, Any]] = []
+    started = time.monotonic()
 
     def flush() -> None:
         records, finished[:] = finished[:], []
@@ -138,7 +142,8 @@ def _collect(plan: "Plan", pool: Workers, writer: "Writer", size: int, report: C
                 running.popleft()
                 finished += plan.accept(records)
                 report(plan.position)
-            if finished and time.monotonic() - flushed > _FLUSH_SECONDS:
+            pause = min(max((time.monotonic() - started) / 100, _FLUSH_SECONDS), _LONGEST_FLUSH_SECONDS)
+            if finished and time.monotonic() - flushed > pause:
                 flush()
                 flushed = time.monotonic()
     finally:

@@ -4,6 +4,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,9 +17,11 @@ from . import records
 from .disk import read_whole, write_atomically
 from .format_1 import check_unmarked
 from .header import COPIES, NAME, Header, named
+from .limits import usable_cores
 from .lock import locked
 
 _MOST_FILE_BYTES = 2 * 10**9
+_MOST_READERS = 4
 
 
 def _record_files(folder: Path) -> list[Path]:
@@ -31,8 +34,12 @@ def _read(folder: Path, header: Header) -> tuple[pa.Table, list[str], list[Path]
     """All records, the names of the files without an identity, and the damaged files."""
     tables, unmarked, damaged, foreign = [records.SCHEMA.empty_table()], {}, [], {}
     vouched = None if header.format_1_records is None else set(header.format_1_records)
-    for path in _record_files(folder):
-        decoded = records.decode(read_whole(path, _MOST_FILE_BYTES), str(path))
+    paths = _record_files(folder)
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_READERS)) as pool:
+        files = list(
+            pool.map(lambda path: records.decode(read_whole(path, _MOST_FILE_BYTES), str(path)), paths)
+        )
+    for path, decoded in zip(paths, files, strict=True):
         if decoded is None:
             damaged.append(path)
             continue

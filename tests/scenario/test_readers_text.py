@@ -151,6 +151,7 @@ def test_doubtful_positions_are_refused(save, text, cause):
         "UE3,UE2,UE1\n-110,-95,-80.5\n-77,-inf,-101.25",
         "UE2 (dB),UE0 (dB),UE1 (dB)\n-110,-80.5,-95\n-77,-101.25,-inf",
         ",UE3,UE1,UE2\nAP 2,-77,-101.25,-inf\nAP 1,-110,-80.5,-95",
+        "UE3,UE1,UE2,AP\n-77,-101.25,-inf,AP2\n-110,-80.5,-95,AP1",
         "user,AP2,AP1\n3,-77,-110\n1,-101.25,-80.5\n2,-inf,-95",
     ],
 )

@@ -59,8 +59,8 @@ def _from_table(table: Table) -> np.ndarray:
     if np.all(gains >= 0) and "linear" in words(heading):
         raise InputError("the gains are marked as linear. Give 10*log10 of them, in dB.")
     gains = gains[:, _order(labels[start:stop])]
-    if start:
-        gains = gains[_order(table.column(columns[0]))]
+    if names := [*columns[:start], *columns[stop:]]:
+        gains = gains[_order(table.column(names[0]))]
     row_labels = [*labels[:start], *labels[stop:], *table.column(columns[0])]
     row_kind = "user" if USERS_IN_ROWS.search(heading) else _kind(row_labels)
     column_kind = _kind(labels[start:stop])
