@@ -8,6 +8,7 @@ import tensorflow as tf
 from cellfree_sionna import Scenario, chain
 from cellfree_sionna.kernels.runtime import one_thread_per_kernel
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
+from cellfree_sionna.tensors.compiled import using_kernels
 from cellfree_sionna.transmission import transmission_for
 from cellfree_sionna.view import View
 
@@ -16,7 +17,11 @@ def on_one_core(function: Callable[..., Any], *arguments: Any) -> Callable[[], A
     graph = tf.function(function, autograph=False)
 
     def work() -> Any:
-        with one_thread_per_kernel(), tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
+        with (
+            using_kernels(),
+            one_thread_per_kernel(),
+            tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"),
+        ):
             return graph(*arguments)
 
     return work

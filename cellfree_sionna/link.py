@@ -18,6 +18,7 @@ from .signals.deployment import Deployment
 from .signals.observation import Observation
 from .signals.selection import Selection
 from .tensors.checks import Arguments, require
+from .tensors.compiled import using_kernels
 from .tensors.linalg import dimensions
 from .tensors.seeds import as_seed
 from .tensors.symbolic import as_record, without_autograph
@@ -119,7 +120,7 @@ class CellFreeLink(Layer, keras.Model):
             else "sionna"
         )
         self._transmission = transmission = transmission_for(scenario, mode, self.precision, code)
-        processing = transmission.processing
+        processing, self._use_kernels = transmission.processing, mode == "fast"
         self.scenario = self._settings["scenario"] = transmission.scenario
         self.channel, self.encoder = transmission.channel, transmission.encoder
         self.selector = selector if callable(selector) else processing.selector
@@ -161,9 +162,10 @@ class CellFreeLink(Layer, keras.Model):
         """
         if snr_db is not None and ebno_db is not None:
             raise InputError("Give snr_db or ebno_db, not both.")
-        bits, _, reception, _ = self._run(
-            batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed
-        )
+        with using_kernels(self._use_kernels):
+            bits, _, reception, _ = self._run(
+                batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed
+            )
         return bits, reception.bits_hat[-1]
 
     @without_autograph
@@ -177,13 +179,15 @@ class CellFreeLink(Layer, keras.Model):
         seed: Any = None,
     ) -> Details:
         """The same simulation, with each iteration's LLRs and bits, the serving sets and the SE."""
-        bits, view, reception, selecting = self._run(batch_size, snr_db, deployment, active, seed)
+        with using_kernels(self._use_kernels):
+            bits, view, reception, selecting = self._run(batch_size, snr_db, deployment, active, seed)
+            efficiencies = chain.spectral_efficiencies(view, self._receiver, reception)
         return Details(
             bits,
             reception.bits_hat,
             reception.llr,
             reception.serving[-1],
-            *chain.spectral_efficiencies(view, self._receiver, reception),
+            *efficiencies,
             selecting + reception.fronthaul[-1],
             view.observation,
         )

@@ -20,7 +20,7 @@ def stacked(serving: tf.Tensor, per_ap: tf.Tensor) -> tf.Tensor:
     """[all APs, antennas, ...] → [batch, num_aps · antennas, ...]. An AP that serves nobody sends zeros."""
     (batch, num_aps, _), (_, size, *rest) = dimensions(serving), per_ap.shape
     working = tf.reshape(tf.reduce_any(serving, 2), [-1] + [1] * (len(rest) + 1))
-    return tf.reshape(tf.where(working, per_ap, tf.zeros([], per_ap.dtype)), [batch, num_aps * size, *rest])
+    return tf.reshape(scaled(per_ap, working), [batch, num_aps * size, *rest])
 
 
 def _by_ap(links: Links, weights: tf.Tensor) -> tf.Tensor:

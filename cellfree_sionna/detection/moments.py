@@ -1,23 +1,28 @@
 """The long-term moments of the APs' filters, from fading draws that are not the frame's own."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..kernels import moments as compiled
-from ..kernels.runtime import in_parallel
+from ..kernels.runtime import CORES, aligned
+from ..kernels.simd import LANES
 from ..network import pilots
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation
 from ..tensors.channels import channels_first
+from ..tensors.compiled import read_only, run_kernel
 from ..tensors.linalg import ROUNDING, abs_squared, dimensions, merge_axes, safe_sqrt, scaled
 from ..tensors.links import Links, count
 from .filters import local_filters, suppressed
 
 #: Draws are taken together up to about this many gains per batch example.
 _GAINS_AT_ONCE = 2**21
+#: The kernel draws about this many complex values at a time.
+_NORMALS_AT_ONCE = 2**22
 Sums = tuple[tf.Tensor, ...]
 
 
@@ -112,18 +117,32 @@ class Sampler(NamedTuple):
         return Moments.of(links, sums, self.num_draws)
 
 
+def _normals(key: int, aps: range, num_draws: int, count: int, size: int) -> np.ndarray:
+    rows, length = -(-num_draws // LANES), 2 * count * size * LANES
+    out = aligned(len(aps) * rows * length, np.dtype(np.float32)).reshape(len(aps), rows, length)
+    return read_only(run_kernel(compiled.draw_normals, len(aps), out, aps.start, key, count, size))
+
+
+#: All selectors and SNRs of a trial use the same numbers, and each core works on one trial.
+_kept_normals = lru_cache(maxsize=CORES)(_normals)
+
+
 def _run_kernel(inputs: tuple[Any, ...], settings: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
     *arrays, key, perfect = inputs
-    arrays = [np.ascontiguousarray(a).view(np.float32 if np.iscomplexobj(a) else a.dtype) for a in arrays]
-    for array in arrays:
-        # Always read-only, so that numba compiles one version of the kernel.
-        array.flags.writeable = False
-    shape = len(arrays[-1]), arrays[0].shape[1]
+    arrays = [read_only(a).view(np.float32 if np.iscomplexobj(a) else a.dtype) for a in arrays]
+    (num_aps, num_users, size, _), (num_pilots, num_draws, *_) = arrays[0].shape, settings
+    shape, count = (len(arrays[-1]), num_users), num_users + num_pilots
     gain, power, norm = (
         np.empty(shape, np.complex64),
         np.empty(shape, np.float32),
         np.empty(shape[0], np.float32),
     )
-    rest = *arrays, int(key), bool(perfect), *settings, gain.view(np.float32), power, norm
-    in_parallel(lambda start, stop: compiled.sum_over_draws(start, stop, *rest), len(arrays[0]))
+    rest = (0,) * size, *arrays, bool(perfect), *settings
+    at_once = max(1, _NORMALS_AT_ONCE // (count * size * num_draws))
+    for first in range(0, num_aps, at_once):
+        aps = range(first, min(first + at_once, num_aps))
+        normals = (_kept_normals if at_once >= num_aps else _normals)(int(key), aps, num_draws, count, size)
+        run_kernel(
+            compiled.sum_over_draws, len(aps), (gain.view(np.float32), power, norm), normals, first, *rest
+        )
     return gain, power, norm

@@ -20,13 +20,13 @@ from .simd import LANES, VECTOR_BYTES
 
 #: An entry for each caller that fills the cores itself just now
 _filling: list[None] = []
-_CORES: int = vars(numba.config)["NUMBA_NUM_THREADS"]
+CORES: int = vars(numba.config)["NUMBA_NUM_THREADS"]
 _INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_CORES, thread_name_prefix="cellfree-kernel")
+    return ThreadPoolExecutor(CORES, thread_name_prefix="cellfree-kernel")
 
 
 # A forked child has none of its parent's threads, and would wait for them for ever.
@@ -79,7 +79,7 @@ def one_thread_per_kernel() -> Iterator[None]:
 def in_parallel(work: Callable[[int, int], None], count: int, grain: int = 1) -> None:
     """Call `work(start, stop)` on ranges that cover `count` items and start at multiples of `grain`."""
     grains = -(-count // grain)
-    parts = max(1, min(grains, 1 if _filling else _CORES))
+    parts = max(1, min(grains, 1 if _filling else CORES))
     first, *others = pairwise(min(count, grain * (grains * part // parts)) for part in range(parts + 1))
     pending = [_pool().submit(work, *span) for span in others]
     work(*first)

@@ -7,8 +7,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from sionna.phy.mapping import Constellation, LLRs2SymbolLogits, SymbolLogits2LLRs, qam
-from sionna.phy.utils import expand_to_rank
+from sionna.phy.mapping import Constellation, SymbolLogits2LLRs, qam
 
 from ..errors import InputError
 from ..signals.estimates import SoftSymbols
@@ -48,7 +47,6 @@ class SoftMMSEDemapper(Layer):
         self._trained = weights_inside(self._followed)
         with tf.init_scope():
             self._to_llrs = SymbolLogits2LLRs("app", self.num_bits_per_symbol, precision=self.precision)
-            self._to_logits = LLRs2SymbolLogits(self.num_bits_per_symbol, precision=self.precision)
 
     def call(
         self, z: Any, gain: Any = None, variance: Any = None, prior: Any = None, *, no: Any = None
@@ -60,8 +58,7 @@ class SoftMMSEDemapper(Layer):
             gain: α, which broadcasts to `z`. By default 1.
             variance: γ², likewise. By default 1.
             prior: LLRs, `[..., num_symbols · num_bits_per_symbol]`.
-            no: γ² as Sionna's `Demapper` takes it, in place of `variance`: a scalar, or its axes are the
-                first ones of `z`.
+            no: Sionna's name for `variance`.
 
         Returns:
             LLRs, `[..., num_symbols · num_bits_per_symbol]`.
@@ -74,7 +71,7 @@ class SoftMMSEDemapper(Layer):
         if no is not None:
             if variance is not None:
                 raise InputError("Give variance or no, not both.")
-            variance = expand_to_rank(arguments.cast("no", no, float), z.shape.rank, -1)
+            variance = no
         elif variance is None:
             if gain is not None:
                 warnings.warn(_GAIN_IS_NOT_NOISE, stacklevel=2)
@@ -91,8 +88,8 @@ class SoftMMSEDemapper(Layer):
         logits = self.logits(z, gain, variance)
         if prior is None:
             return tf.reshape(self._to_llrs(logits), llr_shape)
-        prior = tf.reshape(tf.broadcast_to(prior, llr_shape), [*shape, self.num_bits_per_symbol])
-        return tf.reshape(self._to_llrs(logits, prior) - prior, llr_shape)
+        prior = tf.broadcast_to(prior, llr_shape)
+        return tf.reshape(self._to_llrs(logits + self.prior_logits(prior)), llr_shape) - prior
 
     @entry_point
     def soft_symbols(self, llr: Any) -> SoftSymbols:
@@ -110,8 +107,13 @@ class SoftMMSEDemapper(Layer):
         return -abs_squared(z[..., None] - gain[..., None] * self.current_points()) / variance[..., None]
 
     def prior_logits(self, llr: tf.Tensor) -> tf.Tensor:
-        """[..., num_symbols, num_points], the log-probability of each point."""
-        return self._to_logits(self._by_symbol(llr))
+        """[..., num_symbols, num_points], the log-probability of each point, up to a constant per symbol."""
+        llr, bits = self._by_symbol(llr), self.num_bits_per_symbol
+        labels = np.arange(2**bits) >> np.arange(bits)[::-1, None] & 1
+        excess = tf.nn.relu(llr)
+        # Each bit in which a point differs from the likeliest one costs |LLR|.
+        costs = tf.concat([llr - excess, -excess], -1)
+        return tf.tensordot(costs, tf.constant(np.r_[labels, 1 - labels], llr.dtype), 1)
 
     def moments(self, logits: tf.Tensor) -> SoftSymbols:
         probability, points = tf.nn.softmax(logits), self.current_points()

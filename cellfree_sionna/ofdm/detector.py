@@ -20,7 +20,8 @@ from ..schemes.registry import RECEIVERS, SELECTORS, Scheme
 from ..schemes.setup import Setup
 from ..signals.moments import Moments
 from ..signals.selection import Selection
-from ..tensors.checks import require, warn_unused, whole_number
+from ..tensors.checks import flag, require, warn_unused, whole_number
+from ..tensors.compiled import using_kernels
 from ..tensors.linalg import dimensions
 from ..tensors.seeds import as_seed
 from ..tensors.symbolic import as_record, entry_point
@@ -74,6 +75,8 @@ class CellFreeDetector(Layer):
             `[..., num_tx, num_streams_per_tx, n]` to posterior LLRs of the same bits. Without one, there
             is one round of detection.
         num_iter: Rounds of detection, 100 at most. One decoding lies between each two.
+        compiled: Use CPU kernels for the small matrices, which is faster and keeps the gradients, but cannot
+            be exported as a SavedModel. By default they are used if there is no GPU. XLA never uses them.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
     """
 
@@ -88,14 +91,18 @@ class CellFreeDetector(Layer):
         weights: str = "partial",
         decoder: Any = None,
         num_iter: int = 3,
+        compiled: bool | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         bits = whole_number("num_bits_per_symbol", num_bits_per_symbol, 2, MAX_BITS_PER_SYMBOL)
         num_iter = whole_number("num_iter", num_iter, 1, MAX_ROUNDS)
         settings: dict[str, Any] = {"num_bits_per_symbol": bits, "selector": selector, "receiver": receiver}
-        settings |= {"combiner": combiner, "weights": weights, "num_iter": num_iter}
+        settings |= {"combiner": combiner, "weights": weights, "num_iter": num_iter, "compiled": compiled}
         super().__init__(settings, precision, **kwargs)
+        self._use_kernels = (
+            not tf.config.list_physical_devices("GPU") if compiled is None else flag("compiled", compiled)
+        )
         self.resource_grid = as_grid(resource_grid)
         self._elements = elements = DataElements(self.resource_grid)
         # What stands in a scheme's way on any network is said now.
@@ -155,7 +162,8 @@ class CellFreeDetector(Layer):
         Returns:
             The last round's extrinsic LLRs, `[batch, num_tx, num_streams_per_tx, n]`.
         """
-        llr, _, _ = self._run(y, h_hat, err_var, no, gain, serving, moments)
+        with using_kernels(self._use_kernels):
+            llr, _, _ = self._run(y, h_hat, err_var, no, gain, serving, moments)
         return llr
 
     @entry_point
@@ -171,8 +179,9 @@ class CellFreeDetector(Layer):
         moments: Any = None,
     ) -> SlotDetails:
         """The same detection, with the serving sets and the LSFD weights."""
-        llr, serving, view = self._run(y, h_hat, err_var, no, gain, serving, moments)
-        weights = view.links.dense(view.lsfd_weights)
+        with using_kernels(self._use_kernels):
+            llr, serving, view = self._run(y, h_hat, err_var, no, gain, serving, moments)
+            weights = view.links.dense(view.lsfd_weights)
         return SlotDetails(
             llr, serving, tf.reshape(weights, [*dimensions(serving), self._elements.num_streams])
         )

@@ -16,6 +16,15 @@ _Y = ("batch", "num_aps", "num_ap_antennas", "num_ofdm_symbols", "fft_size")
 _H = (*_Y[:3], "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers")
 
 
+def _taken(values: tf.Tensor, indices: np.ndarray) -> tf.Tensor:
+    """Gather along the last axis, in the longest blocks that fit: single values are slow to gather."""
+    *outer, length = dimensions(values)
+    breaks = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
+    block = int(np.gcd.reduce([length, len(indices), *breaks, *indices[breaks]]))
+    blocks = tf.gather(tf.reshape(values, [-1, length // block, block]), indices[::block] // block, axis=1)
+    return tf.reshape(blocks, [*outer, len(indices)])
+
+
 class DataElements:
     """The resource elements on which some stream sends data, in the order of Sionna's mapper.
 
@@ -69,7 +78,7 @@ class DataElements:
             err_var / no[..., None, None],
             scaled(self.of_channel(h_hat), tf.math.rsqrt(no)[..., None, None]),
         )
-        y = scaled(tf.gather(merge_axes(y, 3), self._in_fft, axis=3), tf.math.rsqrt(no)[..., None])
+        y = scaled(_taken(merge_axes(y, 3), self._in_fft), tf.math.rsqrt(no)[..., None])
         if gain is None:
             gain = tf.reduce_mean(abs_squared(h_hat), (2, 4)) + tf.reduce_mean(err_var, (2, 4))
             gain = tf.reduce_mean(tf.reshape(gain, [batch, num_aps, self.num_tx, self.num_streams]), 3)
@@ -84,7 +93,7 @@ class DataElements:
 
     def of_channel(self, h: tf.Tensor) -> tf.Tensor:
         """A tensor shaped as Sionna's `h_hat` → [batch, num_aps, num_ap_antennas, streams, num_symbols]"""
-        return tf.gather(merge_axes(merge_axes(h, 5), 3), self._effective, axis=4)
+        return _taken(merge_axes(merge_axes(h, 5), 3), self._effective)
 
     def to_codewords(self, llr: tf.Tensor) -> tf.Tensor:
         """LLRs [batch, streams, num_symbols · bits] → [batch, num_tx, num_streams_per_tx, n]"""

@@ -14,6 +14,7 @@ from .. import chain
 from ..errors import InputError
 from ..kernels.runtime import one_thread_per_kernel
 from ..schemes.registry import Scheme
+from ..tensors.compiled import using_kernels
 from ..tensors.links import count
 from ..transmission import transmission_for
 from ..view import View
@@ -48,7 +49,7 @@ class Runner:
     def _stage(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
         with tf.experimental.function_executor_type(self._executor):
             if key not in self._stages:
-                with self._tracing:
+                with self._tracing, using_kernels(self._job.decoder == "fast"):
                     if key not in self._stages:
                         self._stages[key] = tf.function(function, autograph=False).get_concrete_function(
                             *arguments

@@ -8,9 +8,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from ..kernels import matrices
+from ..kernels.simd import LANES
 from . import linalg
+from .compiled import as_stacks, in_place_of, kernels_wanted, run_kernel
 
 
 def with_channels(x: tf.Tensor, rank: int) -> tf.Tensor:
@@ -33,21 +37,52 @@ def channels_last(x: tf.Tensor) -> tf.Tensor:
     return tf.transpose(x, [*outer, rows, columns, channels])
 
 
-def per_channel(function: Callable[..., tf.Tensor], *matrices: tf.Tensor) -> tf.Tensor:
+def per_channel(function: Callable[..., tf.Tensor], *operands: tf.Tensor) -> tf.Tensor:
     """Apply a function of plain matrices to each channel."""
-    if all(matrix.shape[-1] == 1 for matrix in matrices):
-        return tf.expand_dims(function(*(tf.squeeze(matrix, -1) for matrix in matrices)), -1)
-    return channels_last(function(*map(channels_first, matrices)))
+    if all(matrix.shape[-1] == 1 for matrix in operands):
+        return tf.expand_dims(function(*(tf.squeeze(matrix, -1) for matrix in operands)), -1)
+    return channels_last(function(*map(channels_first, operands)))
+
+
+def _in_lanes(*operands: tf.Tensor) -> bool:
+    """Whether a kernel is to work on these, with their channels side by side."""
+    return kernels_wanted() and operands[0].dtype == tf.complex64 and any(m.shape[-1] > 1 for m in operands)
+
+
+def _compiled(
+    step: Callable[..., tf.Tensor],
+    kernel: Any,
+    a: tf.Tensor,
+    b: tf.Tensor,
+    axes: tuple[int, int],
+    *settings: Any,
+) -> tf.Tensor:
+    """`step(a, b)` by a kernel. The result has as many rows and columns as the `axes` of a and b."""
+    num_channels = max(a.shape[-1], b.shape[-1])
+
+    def on_arrays(*operands: np.ndarray) -> np.ndarray:
+        leading, (a, b) = as_stacks(3, *(np.broadcast_to(m, (*m.shape[:-1], num_channels)) for m in operands))
+        out = np.empty((len(a), a.shape[axes[0]], b.shape[axes[1]], num_channels), a.dtype)
+        return run_kernel(kernel, len(a), out, a, b, *settings).reshape(leading + out.shape[1:])
+
+    leading = tf.broadcast_static_shape(a.shape[:-3], b.shape[:-3])
+    return in_place_of(step, on_arrays, [a, b], [*leading, a.shape[axes[0]], b.shape[axes[1]], num_channels])
 
 
 def product(a: tf.Tensor, b: tf.Tensor, adjoint_a: bool = False, adjoint_b: bool = False) -> tf.Tensor:
-    return per_channel(partial(tf.matmul, adjoint_a=adjoint_a, adjoint_b=adjoint_b), a, b)
+    step = partial(per_channel, partial(tf.matmul, adjoint_a=adjoint_a, adjoint_b=adjoint_b))
+    if not _in_lanes(a, b):
+        return step(a, b)
+    axes = -2 if adjoint_a else -3, -3 if adjoint_b else -2
+    return _compiled(step, matrices.product, a, b, axes, adjoint_a, adjoint_b)
 
 
 def applied(matrix: tf.Tensor, symbols: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
     """Each vector of `symbols` through its own channel's matrix."""
     if matrix.shape[-1] == 1:
         return tf.matmul(tf.squeeze(matrix, -1), symbols, adjoint_a=adjoint)
+    if not matrix.dtype.is_complex and not adjoint:
+        return tf.reduce_sum(matrix * tf.expand_dims(symbols, -3), -2)
     return tf.squeeze(product(matrix, tf.expand_dims(symbols, -2), adjoint_a=adjoint), -2)
 
 
@@ -63,22 +98,22 @@ def diagonal(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def without_diagonal(matrix: tf.Tensor) -> tf.Tensor:
-    return tf.where(_on_diagonal(matrix.shape[-2]), tf.zeros([], matrix.dtype), matrix)
+    if matrix.shape[-1] == 1:
+        return per_channel(lambda m: tf.linalg.set_diag(m, tf.zeros_like(tf.linalg.diag_part(m))), matrix)
+    return matrix * (1 - _identity(matrix))
 
 
 def from_diagonal(entries: tf.Tensor) -> tf.Tensor:
     """The inverse of `diagonal`."""
-    return tf.where(_on_diagonal(entries.shape[-2]), tf.expand_dims(entries, -2), tf.zeros([], entries.dtype))
+    return tf.expand_dims(entries, -2) * _identity(entries)
 
 
-def _on_diagonal(size: Any) -> tf.Tensor:
-    return tf.expand_dims(tf.eye(size, dtype=tf.bool), -1)
+def _identity(like: tf.Tensor) -> tf.Tensor:
+    return tf.expand_dims(tf.eye(linalg.dimensions(like)[-2], dtype=like.dtype), -1)
 
 
 def plus_identity(matrix: tf.Tensor) -> tf.Tensor:
-    if matrix.shape[-1] == 1:
-        return per_channel(linalg.plus_identity, matrix)
-    return matrix + tf.cast(_on_diagonal(linalg.dimensions(matrix)[-2]), matrix.dtype)
+    return per_channel(linalg.plus_identity, matrix) if matrix.shape[-1] == 1 else matrix + _identity(matrix)
 
 
 def cholesky(matrix: tf.Tensor) -> tf.Tensor:
@@ -91,18 +126,12 @@ def triangular_solve(root: tf.Tensor, right: tf.Tensor, adjoint: bool = False) -
 
 def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     """matrix⁻¹·right for positive definite matrices."""
-    root = cholesky(matrix)
-    return triangular_solve(root, triangular_solve(root, right), adjoint=True)
-
-
-def as_matrix(symbols: tf.Tensor, num_channels: int) -> tf.Tensor:
-    """[..., rows, num_symbols] → a matrix per channel, whose columns are that channel's symbols."""
-    return tf.expand_dims(symbols, -1 if num_channels == 1 else -2)
-
-
-def as_symbols(matrix: tf.Tensor) -> tf.Tensor:
-    """The inverse of `as_matrix`."""
-    return linalg.merge_axes(matrix, matrix.shape.rank - 2)
+    step = partial(per_channel, linalg.solve)
+    if not (_in_lanes(matrix, right) and matrix.shape[-2]):
+        return step(matrix, right)
+    return _compiled(
+        step, matrices.solve, matrix, right, (-3, -2), linalg.ROUNDING[matrix.dtype] * matrix.shape[-2]
+    )
 
 
 def gram_plus_identity(channel: tf.Tensor) -> tf.Tensor:
@@ -126,5 +155,20 @@ def mmse_filters(channel: tf.Tensor, wanted: tf.Tensor) -> tf.Tensor:
 
 def triangularised(y: tf.Tensor, channel: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Qᴴy and R, where the tall `channel` is QR. In white noise, this loses nothing."""
-    rotation, triangle = map(channels_last, tf.linalg.qr(channels_first(channel)))
-    return applied(rotation, y, adjoint=True), triangle
+    if not _in_lanes(channel):
+        rotation, triangle = map(channels_last, tf.linalg.qr(channels_first(channel)))
+        return applied(rotation, y, adjoint=True), triangle
+    batch, _, columns, num_channels = channel.shape
+
+    def step(channel: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        rotated, triangle = triangularised(tf.squeeze(y, 2), channel)
+        # The kernel's diagonal is positive.
+        sign = tf.stop_gradient(tf.math.conj(tf.sign(diagonal(triangle))))
+        return tf.concat([triangle, rotated[:, :, None]], 2) * sign[:, :, None]
+
+    def on_arrays(channel: np.ndarray, y: np.ndarray) -> np.ndarray:
+        out = np.empty((len(y), columns, columns + 1, num_channels), y.dtype)
+        return run_kernel(matrices.triangularise, len(y) * -(-num_channels // LANES), out, channel, y)
+
+    both = in_place_of(step, on_arrays, [channel, y[:, :, None]], [batch, columns, columns + 1, num_channels])
+    return both[:, :, columns], both[:, :, :columns]

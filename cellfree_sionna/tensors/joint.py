@@ -1,9 +1,15 @@
 """MMSE weights across each user's links. LSFD and the centralized receivers both come down to this."""
 
+from functools import partial
+
+import numpy as np
 import tensorflow as tf
 
+from ..kernels import joint
+from ..kernels.simd import LANES
 from .channels import mmse_filters
-from .linalg import dimensions, merge_axes, safe_sqrt, scaled
+from .compiled import in_place_of, kernels_wanted, run_kernel
+from .linalg import ROUNDING, dimensions, merge_axes, safe_sqrt, scaled
 from .links import Links, count
 from .modes import under_xla
 
@@ -23,12 +29,29 @@ def joint_weights(links: Links, rows: tf.Tensor, variance: tf.Tensor, row_of_lin
     Returns:
         [num_links, width, num_channels]
     """
-    batch, num_aps, num_users = dimensions(links.serving)
-    num_links, (_, width, _, num_channels) = dimensions(links.ap)[0], rows.shape
     # The user's own variance only scales its weights.
     deviation = merge_axes(safe_sqrt(tf.linalg.set_diag(variance, tf.ones_like(variance[..., 0]))))
-    size = tf.reshape(count(links.serving, 1), [-1])
-    table = links.by_user()
+    size, table = tf.reshape(count(links.serving, 1), [-1]), links.by_user()
+    step = partial(_in_tensorflow, row_of_link, table, size)
+    if not kernels_wanted() or rows.dtype != tf.complex64:
+        return step(rows, deviation)
+    shape = [links.ap.shape[0], rows.shape[1], rows.shape[3]]
+    return in_place_of(step, _in_numba, [rows, deviation], shape, [row_of_link, table, size])
+
+
+def _in_numba(
+    rows: np.ndarray, deviation: np.ndarray, row_of_link: np.ndarray, table: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    order = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]
+    out = np.zeros((len(row_of_link), rows.shape[1], rows.shape[3]), rows.dtype)
+    arguments = rows, deviation, row_of_link, table, size, order, ROUNDING[tf.complex64]
+    return run_kernel(joint.weights, -(-len(order) * rows.shape[3] // LANES), out, *arguments)
+
+
+def _in_tensorflow(
+    row_of_link: tf.Tensor, table: tf.Tensor, size: tf.Tensor, rows: tf.Tensor, deviation: tf.Tensor
+) -> tf.Tensor:
+    num_links, (_, width, num_users, num_channels) = dimensions(row_of_link)[0], rows.shape
 
     def add_users(weights: tf.Tensor, users: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
         index = tf.gather(table, users)[:, :length]
@@ -44,7 +67,7 @@ def joint_weights(links: Links, rows: tf.Tensor, variance: tf.Tensor, row_of_lin
 
     weights = tf.zeros([num_links, width, num_channels], rows.dtype)
     if under_xla():
-        return add_users(weights, tf.range(batch * num_users), num_aps)
+        return add_users(weights, tf.range(dimensions(size)[0]), table.shape[1])
     order = tf.argsort(size, direction="DESCENDING", stable=True)
 
     def step(start: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -1,12 +1,18 @@
 """Small steps of complex linear algebra that work in graphs, under XLA and with gradients."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from ..kernels import matrices
+from .compiled import as_stacks, in_place_of, kernels_wanted, run_kernel
+
 #: A bound on the relative rounding error of a covariance, per row.
 ROUNDING = {tf.complex64: 4e-7, tf.complex128: 2e-14}
+#: From this many multiplications per matrix, TensorFlow is faster than a plain loop.
+_TINY_PRODUCT = 512
 
 
 def abs_squared(x: tf.Tensor) -> tf.Tensor:
@@ -41,8 +47,23 @@ def plus_identity(matrix: tf.Tensor) -> tf.Tensor:
     return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + 1)
 
 
-def matmul(a: tf.Tensor, b: tf.Tensor, adjoint_a: bool = False, adjoint_b: bool = False) -> tf.Tensor:
-    return tf.matmul(a, b, adjoint_a=adjoint_a, adjoint_b=adjoint_b)
+def matmul(a: tf.Tensor, b: tf.Tensor, adjoint_b: bool = False) -> tf.Tensor:
+    """For very many tiny matrices in double precision, on which TensorFlow is slow."""
+    step = partial(tf.matmul, adjoint_b=adjoint_b)
+    rows, columns = a.shape[-2], b.shape[-2 if adjoint_b else -1]
+    if not kernels_wanted() or a.dtype != tf.complex128 or rows * columns * a.shape[-1] > _TINY_PRODUCT:
+        return step(a, b)
+
+    def on_arrays(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        leading, (a, b) = as_stacks(2, a, b)
+        out = np.empty((len(a), rows, columns), a.dtype)
+        terms = (0,) * a.shape[2]
+        return run_kernel(matrices.plain_product, len(a), out, a, b, adjoint_b, terms).reshape(
+            *leading, rows, columns
+        )
+
+    leading = tf.broadcast_static_shape(a.shape[:-2], b.shape[:-2])
+    return in_place_of(step, on_arrays, [a, b], [*leading, rows, columns])
 
 
 def loaded(matrix: tf.Tensor) -> tf.Tensor:

@@ -1,0 +1,92 @@
+"""The kernels for small matrices against their TensorFlow forms."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from cellfree_sionna.tensors import channels, linalg
+from cellfree_sionna.tensors.compiled import using_kernels
+from cellfree_sionna.tensors.joint import joint_weights
+from cellfree_sionna.tensors.links import Links
+from tests.support import normal
+
+SIZE, CHANNELS, SEED = st.integers(1, 6), st.sampled_from([2, 16, 37]), st.integers(0, 999)
+
+
+def random(seed, *shape):
+    return tf.constant(normal(np.random.default_rng([seed, *shape]), *shape), tf.complex64)
+
+
+def both(function, *arguments):
+    plain = function(*arguments)
+    with using_kernels():
+        return function(*arguments), plain
+
+
+@given(SEED, SIZE, SIZE, SIZE, CHANNELS, st.booleans(), st.booleans(), st.booleans())
+def test_products(seed, rows, inner, columns, num_channels, adjoint_a, adjoint_b, shared):
+    a, b = (
+        random(seed, 2, 3, rows, inner, num_channels),
+        random(seed, 3, inner, columns, 1 if shared else num_channels),
+    )
+    given = channels.adjoint(a) if adjoint_a else a, channels.adjoint(b) if adjoint_b else b
+    for found in both(channels.product, *given, adjoint_a, adjoint_b):
+        assert_allclose(found, np.einsum("abikc,bkjc->abijc", a, b), atol=1e-5)
+
+
+@given(SEED, SIZE, SIZE, st.booleans())
+def test_tiny_products_in_double_precision(seed, rows, columns, adjoint_b):
+    a, b = (tf.cast(random(seed, *shape), tf.complex128) for shape in ((2, 5, rows, 2), (5, 2, columns)))
+    found, _ = both(linalg.matmul, a, tf.linalg.adjoint(b) if adjoint_b else b, adjoint_b)
+    assert_allclose(found, a.numpy() @ b.numpy(), atol=1e-12)
+
+
+@given(SEED, SIZE, SIZE, CHANNELS)
+def test_solving(seed, size, columns, num_channels):
+    matrix = channels.gram_plus_identity(random(seed, 3, 4, size, num_channels))
+    assert_allclose(*both(channels.solve, matrix, random(seed, 3, size, columns, num_channels)), atol=1e-4)
+
+
+@given(SEED, SIZE, CHANNELS)
+def test_triangularising_keeps_the_sufficient_statistics(seed, users, num_channels):
+    silent = np.arange(users)[:, None] == 1
+    h, y = random(seed, 2, 7, users, num_channels) * ~silent, random(seed, 2, 7, num_channels)
+    for rotated, triangle in both(channels.triangularised, y, h):
+        assert_allclose(channels.gram_plus_identity(triangle), channels.gram_plus_identity(h), atol=1e-4)
+        assert_allclose(channels.applied(triangle, rotated, True), channels.applied(h, y, True), atol=1e-4)
+
+
+@given(SEED, SIZE, st.integers(1, 20), st.integers(1, 3), st.sampled_from([1, 5]))
+def test_joint_weights(seed, aps, users, width, num_channels):
+    rng = np.random.default_rng(seed)
+    links = Links.of(tf.constant(rng.random((2, aps, users)) < 0.7))
+    rows, variance = (
+        random(seed, 2 * aps, width, users, num_channels),
+        rng.random((2, users, users), np.float32),
+    )
+    assert_allclose(*both(joint_weights, links, rows, tf.constant(variance), links.ap), atol=2e-4)
+
+
+@pytest.mark.parametrize("graph", [False, True])
+def test_kernels_keep_the_gradients(graph):
+    links = Links.of(tf.ones([1, 5, 3], tf.bool))
+
+    def slope(h):
+        with tf.GradientTape() as tape:
+            tape.watch(h)
+            y, triangle = channels.triangularised(h[:, :, 0] ** 2, h)
+            filters = channels.mmse_filters(triangle, tf.eye(3, dtype=h.dtype)[None, ..., None])
+            weights = joint_weights(links, h[0, :, None], tf.ones([1, 3, 3]), links.ap)
+            loss = sum(
+                tf.reduce_sum(linalg.abs_squared(part))
+                for part in (channels.applied(filters, y, True), weights)
+            )
+        return tape.gradient(loss, h)
+
+    h = random(0, 1, 5, 3, 4)
+    with using_kernels():
+        found = (tf.function(slope, autograph=False) if graph else slope)(h)
+    assert_allclose(found, slope(h), atol=1e-3)
