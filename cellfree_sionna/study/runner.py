@@ -59,11 +59,9 @@ class Runner:
     def _trial(self, trial: int, points: list[Point]) -> list[Record]:
         job, records = self._job, []
         seed = tf.constant([job.seed, trial], tf.int64)
-        draw = self._stage("draw", partial(self._transmission.draw, 1), seed)
+        draw = self._stage("draw", self._draw, seed)
         for snr_db in dict.fromkeys(point.snr_db for point in points):
-            frame = self._stage(
-                "observe", self._transmission.observe, draw, tf.constant(snr_db, tf.float32), seed
-            )
+            frame = self._stage("observe", self._observe, draw, tf.constant(snr_db, tf.float32), seed)
             for name in dict.fromkeys(point.selector for point in points if point.snr_db == snr_db):
                 selector, where = job.selectors[name], f"in trial {trial} at {snr_db:g} dB"
                 with _blaming(f"The selector '{name}'", where):
@@ -92,6 +90,12 @@ class Runner:
                 if not measured[receiver.text].pop("sound"):
                     raise InputError(f"{chain.unsound(receiver)}, {where}. Nothing of that trial was stored.")
                 yield receiver.text, measured[receiver.text]
+
+    def _draw(self, seed: tf.Tensor) -> Any:
+        return self._transmission.draw(1, seed)
+
+    def _observe(self, draw: Any, snr_db: tf.Tensor, seed: tf.Tensor) -> Any:
+        return self._transmission.observe(draw, snr_db, seed)
 
     def _select(self, selector: Scheme, frame: Any, seed: tf.Tensor) -> Any:
         observation, truth = frame
