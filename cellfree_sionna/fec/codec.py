@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.nr import TBEncoder
 
 from ..errors import InputError, check_name
 from ..scenario import Scenario
@@ -19,6 +20,7 @@ from .decodable import warn_of_encoder
 from .fast import FastLDPC5GDecoder
 from .graph import tanner_graph
 from .reference import ReferenceDecoder, sionna_decoder, with_soft_output
+from .transport import SoftTBDecoder
 
 #: Sionna's decoder is fastest under XLA, which compiles per shape. So it gets chunks of this many bits.
 _CHUNK_BITS = 2**16
@@ -69,10 +71,32 @@ class LdpcCode(Code):
         return tf.reshape(out, [-1, len(self._wanted)])[:number]
 
 
-def scenario_code(scenario: Scenario, decoder: str, precision: str) -> LdpcCode:
-    """The code of a scenario's flat frame."""
+class TransportCode(Code):
+    """A transport block of one layer: several codewords, with a CRC over them all."""
+
+    def __init__(self, decoder: SoftTBDecoder) -> None:
+        self._decoder, self.encoder = decoder, decoder.tb_encoder
+
+    def decode(self, llr: tf.Tensor) -> Decoded:
+        *outer, n = dimensions(llr)
+        block = self._decoder.decode(tf.reshape(llr, [-1, n]))
+        info, posterior = (
+            tf.reshape(block.info, [*outer, self.encoder.k]),
+            tf.reshape(block.posterior, [*outer, n]),
+        )
+        return decoded(llr, info, posterior, lambda: tf.reshape(block.passed, outer))
+
+
+def scenario_code(scenario: Scenario, decoder: str, precision: str) -> Code:
+    """The code of one user's bits in a scenario's frame."""
     frame = scenario.frame
     with tf.init_scope():
+        if frame.is_transport_block:
+            encoder = TBEncoder(frame.k, frame.n, frame.coderate, frame.bits_per_symbol, precision=precision)
+            num_iter = scenario.receiver.inner_iterations
+            return TransportCode(
+                SoftTBDecoder(encoder, decoder=decoder, num_iter=num_iter, precision=precision)
+            )
         return ldpc_code(
             _encoder(frame.k, frame.n, frame.bits_per_symbol, precision=precision), scenario.receiver, decoder
         )

@@ -13,6 +13,16 @@ from .network import COUNTS_OF_ARRAY
 
 _BUILTIN = Path(__file__).parent / "builtin"
 Values = dict[str, Any]
+_SHAPE_OF_GRID = {"num_subcarriers", "num_ofdm_symbols", "pilot_symbols"}
+#: The setting that each axis of a file of channels fixes
+COUNT_OF_AXIS = {
+    "ap": ("network", "num_aps"),
+    "antenna": ("network", "num_ap_antennas"),
+    "user": ("network", "num_users"),
+    "user_antenna": ("frame", "streams_per_user"),
+    "symbol": ("frame", "num_ofdm_symbols"),
+    "subcarrier": ("frame", "num_subcarriers"),
+}
 
 
 def builtin_names() -> list[str]:
@@ -75,7 +85,7 @@ def anchored(values: Values, folder: Path) -> Values:
             path = folder / Path(str(value).replace("\\", "/")).expanduser()
             if key in COUNTS_OF_ARRAY:
                 found[key] = path
-            elif key == "scene" and path.suffix:
+            elif key == "channels" or (key == "scene" and path.suffix):
                 found[key] = str(path.resolve())
     return values | {"network": network | found}
 
@@ -87,9 +97,11 @@ def overridden(base: Values, changes: Values) -> Values:
         if not isinstance(old := merged.setdefault(section, {}), dict):
             raise InputError(f"{section} must be a table of settings, under a line [{section}].")
         for key in table:
-            for count in COUNTS_OF_ARRAY.get(key, ()):
+            for count in COUNTS_OF_ARRAY.get("covariances" if key == "channels" else key, ()):
                 if not (count == "num_users" and (old | table).get("draw_users")):
                     old.pop(count, None)
+        if section == "frame" and table.keys() & _SHAPE_OF_GRID and old.get("num_subcarriers"):
+            old.pop("num_data_symbols", None)
         old.update(table)
     return merged
 
@@ -108,3 +120,27 @@ def with_arrays(values: Values) -> Values:
         key: read[key](value) for key, value in network.items() if isinstance(value, Path) and key in read
     }
     return values | {"network": network | arrays}
+
+
+def fitted_to_channels(values: Values) -> Values:
+    """Add the counts and the axes of the file `network.channels`."""
+    tables = {section: values.get(section, {}) for section in ("network", "frame")}
+    if not all(isinstance(table, dict) for table in tables.values()):
+        return values
+    path, axes = (tables["network"].get(key) for key in ("channels", "channel_axes"))
+    if not isinstance(path, str) or not isinstance(axes, str | None):
+        return values
+    given = {axis: tables[section].get(key) for axis, (section, key) in COUNT_OF_AXIS.items()}
+    given = {axis: int(size) for axis, size in given.items() if str(size).isdecimal()}
+    file = readers.ChannelFile(path, axes, given)
+    tables["network"] = tables["network"] | {"channel_axes": ",".join(file.axes)}
+    for axis, (section, key) in COUNT_OF_AXIS.items():
+        # One symbol or subcarrier stands for all of a grid.
+        if (size := file.sizes[axis]) > 1 or axis not in ("symbol", "subcarrier"):
+            if given.get(axis, size) != size:
+                raise InputError(
+                    f"{path}: its axis '{axis}' has length {size}, but {section}.{key} is {given[axis]}. "
+                    f'Is network.channel_axes = "{",".join(file.axes)}" right?'
+                )
+            tables[section] = tables[section] | {key: size}
+    return values | tables

@@ -1,6 +1,6 @@
 """The settings that say where APs and users stand, or what their channels are."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -25,13 +25,15 @@ class Network(Section):
     num_aps: Count = Field(default=100, le=MOST_NODES)
     """Number of access points, L."""
     num_users: Count = Field(default=100, le=MOST_NODES)
-    """Number of single-antenna users, K."""
+    """Number of users, K."""
     num_ap_antennas: Count = Field(default=4, le=16_384)
     """Antennas per AP, N: a half-wavelength line along the y axis."""
     side_m: Number = Field(default=_DEFAULT_SIDE_M, gt=0, le=2 * MOST_METRES)
     """Side of the square in which positions are drawn. With given positions, it defaults to their extent."""
     ap_height_m: Number = Field(default=10.0, ge=0, le=MOST_METRES)
-    """Height of the APs that have none of their own. Such users stand at 0 m, or at 1.5 m in a scene."""
+    """Height of APs without their own. Such users stand at 0 m, or at 1.5 m in a scene, umi or uma."""
+    ap_layout: Literal["uniform", "grid"] = "uniform"
+    """APs without given positions: uniform (drawn in each trial) or grid (in evenly spaced rows)."""
     wrap_around: bool = True
     """Join opposite edges of the square. With given positions, it defaults to false."""
     ap_positions: Array | None = None
@@ -43,9 +45,15 @@ class Network(Section):
     covariances: Array | None = None
     """An .npz or .mat file of channel covariances, [L, K, N, N] or the textbook's [N, N, L, K]."""
     over_noise: bool = False
-    """The given gains or covariances are already divided by the noise power in mW, as in the textbook."""
+    """Given gains, covariances or channels are divided by the noise power in mW, as in the textbook."""
     scene: str | None = None
     """Trace the channels between the given positions in this Sionna RT scene: a name or an XML file."""
+    paths: Array | None = None
+    """The paths that were traced in the scene for a grid."""
+    channels: str | None = None
+    """A .npy, .npz, .mat or HDF5 file of channel realisations, flat or per subcarrier."""
+    channel_axes: str | None = None
+    """Its axes, from draw, drop, ap, antenna, user, user_antenna, symbol, subcarrier and part."""
     draw_users: bool = False
     """Treat the given users as a pool, from which each trial draws num_users."""
 
@@ -104,8 +112,14 @@ class Network(Section):
                 f"network.{key} has a gain above 0 dB, which no channel has. "
                 "If it is divided by the noise power, as in the textbook, set network.over_noise = true"
             )
-        if self.over_noise and self.gains_db is None and self.covariances is None:
-            raise ValueError("network.over_noise needs network.gains_db or network.covariances")
+        if self.over_noise and self.gains_db is None and self.covariances is None and not self.channels:
+            raise ValueError("network.over_noise needs network.gains_db, covariances or channels")
+        if self.paths is not None and (
+            self.paths.shape[:2] != (self.num_aps, self.pool_size)
+            or self.paths.shape[3:] != (6,)
+            or not np.isfinite(self.paths).all()
+        ):
+            raise ValueError("network.paths does not fit the network. Leave it out, to trace the scene anew")
         if self.scene and (self.ap_positions is None or self.user_positions is None):
             raise ValueError("network.scene needs network.ap_positions and network.user_positions")
         if self.scene and self.gains_db is not None:

@@ -1,16 +1,21 @@
 """The settings of the radio channel, the frame and the receiver."""
 
 import math
-from typing import Any, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from .section import Count, Number, Section
 
+_MOST_CODE_BITS = 800_000
+
 
 class Channel(Section):
     """Propagation and noise."""
 
+    model: Literal["rayleigh", "rician", "umi", "uma"] = "rayleigh"
+    """The fading: rayleigh, rician (with a line of sight), or on a grid umi or uma of 3GPP TR 38.901."""
     gain_at_1m_db: Number = Field(default=-30.5, ge=-200, le=100)
     """Channel gain at a distance of one metre."""
     path_loss_exponent: Number = Field(default=3.67, ge=0, le=10)
@@ -28,7 +33,25 @@ class Channel(Section):
     noise_figure_db: Number = Field(default=5.0, ge=0, le=100)
     """Noise figure of the APs."""
     carrier_hz: Number = Field(default=2e9, gt=0, le=1e15)
-    """Carrier frequency. Only ray tracing uses it."""
+    """Carrier frequency, for umi, uma and ray tracing."""
+    always_line_of_sight: bool = False
+    """For rician, umi and uma: every outdoor link has a line of sight, and not only some by chance."""
+    rice_factor_db: Number | None = Field(default=None, ge=-200, le=60)
+    """For rician: the line of sight over the scattered power. By default 13 dB, less 0.03 dB per metre."""
+    speed_m_s: Number = Field(default=3.0, ge=0, le=1000)
+    """For umi, uma and a scene on a grid: the speed of every user, in a direction of its own."""
+    indoor_probability: Number = Field(default=0.0, ge=0, le=1)
+    """For umi and uma: the chance that a user is indoors."""
+    diffraction: bool = False
+    """In a scene, also trace paths that bend around an edge."""
+    scattering_coefficient: Number = Field(default=0.0, ge=0, le=1)
+    """In a scene, the share of a reflected amplitude that every surface scatters diffusely."""
+    own_model: str | None = None
+    """The name and hash of a channel_model that was given in Python."""
+
+    @property
+    def urban(self) -> bool:
+        return self.model in ("umi", "uma")
 
     @property
     def noise_dbm(self) -> float:
@@ -45,16 +68,33 @@ class Power(Section):
 
 
 class Frame(Section):
-    """Pilots, data and code. Each user sends one codeword per frame."""
+    """Pilots, data and code. Each user sends one codeword per frame, or several in a transport block."""
 
     num_pilots: Count = Field(default=12, le=100_000)
-    """Orthogonal pilots, which is also the number of pilot symbols."""
-    num_data_symbols: Count = Field(default=128, le=100_000)
-    """Data symbols per frame."""
+    """Orthogonal pilots: symbols of a flat frame, or combs on a grid. More users than this share them."""
+    num_data_symbols: Count = Field(default=128, le=400_000)
+    """Data symbols per flat frame. A grid sets them."""
     bits_per_symbol: Count = Field(default=2, le=100)
     """2 is QPSK, 4 is 16-QAM, 6 is 64-QAM and 8 is 256-QAM."""
     coderate: Number = 0.5
     """Rate of the 5G LDPC code, from 1/5 to 0.95."""
+    num_subcarriers: Count | None = Field(default=None, le=8192)
+    """Makes the frame an OFDM grid of this width. Without it the frame is flat."""
+    num_ofdm_symbols: Count = Field(default=14, le=280)
+    """The grid's length."""
+    subcarrier_spacing_hz: Number = Field(default=30e3, ge=1, le=1e9)
+    """The grid's spacing. A symbol lasts its inverse."""
+    pilot_symbols: tuple[Annotated[int, Field(ge=0, strict=True)], ...] = Field(default=(2, 11), min_length=1)
+    """The grid's symbols that carry pilots and no data, counted from 0."""
+    streams_per_user: Count = Field(default=1, le=8)
+    """On a grid, the antennas of each user. Each sends a stream, with an equal share of the power."""
+
+    @field_validator("pilot_symbols", mode="before")
+    @classmethod
+    def _read_list(cls, symbols: Any) -> Any:
+        if isinstance(symbols, str) and re.fullmatch(r"\d{1,9}(,\s*\d{1,9})*", symbols):
+            return [int(symbol) for symbol in symbols.split(",")]
+        return [symbols] if isinstance(symbols, int) else symbols
 
     @field_validator("coderate", mode="before")
     @classmethod
@@ -69,6 +109,8 @@ class Frame(Section):
 
     @model_validator(mode="after")
     def _check_code(self) -> Self:
+        if self.num_subcarriers:
+            self._fit_to_grid(self.num_subcarriers)
         if self.bits_per_symbol not in (2, 4, 6, 8):
             raise ValueError(f"frame.bits_per_symbol must be 2, 4, 6 or 8, not {self.bits_per_symbol}")
         if not 0.2 <= self.coderate <= 0.95:
@@ -76,24 +118,71 @@ class Frame(Section):
         size = f"frame.num_data_symbols = {self.num_data_symbols} carries {self.k} information bits"
         if self.k < 12:
             raise ValueError(f"The frame is too short for the code: {size}, and the encoder needs 12")
-        rate = self.k / self.n
-        limit = 3840 if rate <= 1 / 4 else 3824 if rate < 1 / 3 else 8448
-        if self.k > limit:
-            raise ValueError(f"The frame is too long: {size}, and the encoder takes {limit} at this rate")
+        if self.is_transport_block and not 1 / 3 <= self.coderate <= 0.9:
+            raise ValueError(
+                f"The frame is too long for one codeword: {size}. "
+                "A transport block takes a frame.coderate from 1/3 to 0.9"
+            )
+        if self.n > _MOST_CODE_BITS:
+            raise ValueError(
+                f"The frame has {self.n:,} code bits per user, and the limit is {_MOST_CODE_BITS:,}"
+            )
         return self
+
+    def _fit_to_grid(self, num_subcarriers: int) -> None:
+        symbols, length = self.pilot_symbols, self.num_ofdm_symbols
+        if len(set(symbols)) < len(symbols) or max(symbols) >= length or len(symbols) == length:
+            raise ValueError(
+                f"frame.pilot_symbols = {list(symbols)} must be different symbols from 0 to {length - 1}, "
+                "and leave some for data"
+            )
+        if (combs := self.num_pilots * self.streams_per_user) > num_subcarriers:
+            raise ValueError(
+                f"frame.num_pilots × frame.streams_per_user = {combs} combs do not fit on "
+                f"frame.num_subcarriers = {num_subcarriers}"
+            )
+        derived = num_subcarriers * (length - len(symbols))
+        if "num_data_symbols" in self.model_fields_set and self.num_data_symbols != derived:
+            raise ValueError(
+                f"frame.num_data_symbols has no effect on a grid, which has {derived}. Leave it out"
+            )
+        vars(self).update(num_data_symbols=derived)
+
+    @property
+    def on_grid(self) -> bool:
+        return self.num_subcarriers is not None
 
     @property
     def n(self) -> int:
-        """Code bits per codeword."""
-        return self.num_data_symbols * self.bits_per_symbol
+        """Code bits per user and frame."""
+        return self.num_data_symbols * self.bits_per_symbol * self.streams_per_user
 
     @property
-    def k(self) -> int:
-        """Information bits per codeword: the nearest number whose rate the encoder takes."""
+    def _codeword_k(self) -> int:
         return min(max(round(self.n * self.coderate), -(-self.n // 5)), self.n * 19 // 20)
 
     @property
+    def is_transport_block(self) -> bool:
+        """Whether the frame carries more bits than Sionna's encoder puts into one codeword."""
+        rate = self._codeword_k / self.n
+        return self._codeword_k > (3840 if rate <= 1 / 4 else 3824 if rate < 1 / 3 else 8448)
+
+    @property
+    def k(self) -> int:
+        """Information bits per user and frame: the nearest number that the encoder takes."""
+        if not self.is_transport_block:
+            return self._codeword_k
+        # The next size of TS 38.214, section 5.1.3.2, whose code blocks hold whole bytes.
+        step = 2 ** ((self._codeword_k - 24).bit_length() - 6)
+        with_crc = -(-self._codeword_k // step) * step + 24
+        unit = 8 * -(-with_crc // 8424)
+        return -(-with_crc // unit) * unit - 24
+
+    @property
     def coherence_length(self) -> int:
+        """Samples per antenna and frame, of pilots and data."""
+        if self.num_subcarriers:
+            return self.num_subcarriers * self.num_ofdm_symbols
         return self.num_pilots + self.num_data_symbols
 
 
@@ -108,6 +197,8 @@ class Receiver(Section):
     """Where a filter's error variance comes from: the model, or the frame's received power."""
     feedback: Literal["posterior", "extrinsic"] = "posterior"
     """Which LLRs of the decoder form the soft symbols: posterior or extrinsic."""
+    known_phase: bool = False
+    """For rician: the estimator knows the phase of each line of sight in each frame."""
     csi: Literal["estimated", "genie"] = "estimated"
     """Channel knowledge: estimated from the pilots, or genie (perfect)."""
     outer_iterations: Count = Field(default=3, le=1000)

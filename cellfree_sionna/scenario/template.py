@@ -14,7 +14,13 @@ _EXAMPLES = {
     "gains_db": "gains.csv",
     "covariances": "covariances.npz",
     "scene": "munich",
+    "channels": "channels.h5",
+    "channel_axes": "draw,ap,antenna,user",
+    "rice_factor_db": 10.0,
+    "num_subcarriers": 48,
 }
+#: The program sets these.
+_INTERNAL = {"paths", "own_model"}
 #: These follow from given arrays. Written out, they would contradict the arrays that a user adds.
 _DERIVED = {"num_aps", "num_users", "num_ap_antennas", "side_m", "wrap_around"}
 
@@ -25,8 +31,11 @@ def as_toml(scenario: Scenario) -> str:
     for name, section in scenario:
         lines += [f"[{name}]"]
         for key, field in type(section).model_fields.items():
+            if key in _INTERNAL:
+                continue
             value = getattr(section, key)
             unset = value is None or (key in _DERIVED and key not in section.model_fields_set)
+            unset |= key == "num_data_symbols" and scenario.frame.on_grid
             text = _literal(_EXAMPLES[key] if value is None else value)
             lines += [f"# {field.description}", f"{'# ' * unset}{key} = {text}"]
         lines += [""]

@@ -14,7 +14,8 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Setup":
-        network = scenario.network
+        network, frame = scenario.network, scenario.frame
+        num_streams = network.num_users * frame.streams_per_user
         return cls(
-            network.num_aps, network.num_ap_antennas, network.num_users, scenario.frame.bits_per_symbol
+            network.num_aps, network.num_ap_antennas, num_streams, frame.bits_per_symbol, frame.on_grid
         )

@@ -44,7 +44,7 @@ def load_array(path: Path, usual_names: Sequence[str], most_entries: int = MOST_
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def _choose(names: list[str], variable: str | None, usual_names: Sequence[str]) -> str:
+def choose_variable(names: list[str], variable: str | None, usual_names: Sequence[str]) -> str:
     if not names:
         raise InputError("the file holds no variables.")
     if variable is not None:
@@ -72,7 +72,7 @@ def _load_numpy(file: Path, variable: str | None, usual_names: Sequence[str], mo
             stream.seek(0)
         content = np.load(stream, allow_pickle=False)
         if not isinstance(content, np.ndarray):
-            name = _choose(content.files, variable, usual_names)
+            name = choose_variable(content.files, variable, usual_names)
             archive: zipfile.ZipFile = content.zip
             with archive.open(name if name in archive.namelist() else f"{name}.npy") as member:
                 check_npy(member, most)
@@ -89,14 +89,16 @@ def _load_matlab(file: Path, variable: str | None, usual_names: Sequence[str], m
         from scipy.io import loadmat, whosmat
 
         variables = {name: (shape, kind) for name, shape, kind in whosmat(file)}
-        shape, kind = variables[name := _choose(list(variables), variable, usual_names)]
+        shape, kind = variables[name := choose_variable(list(variables), variable, usual_names)]
         if kind in ("cell", "struct", "object", "sparse", "char", "function", "opaque"):
             return np.empty(0, dtype=object)
         check_array(shape, 16, most)
         return loadmat(file, variable_names=[name])[name]
     with h5py.File(file, "r") as content:
         # MATLAB keeps its own records under names such as #refs#.
-        dataset = content[_choose([name for name in content if name[0] != "#"], variable, usual_names)]
+        dataset = content[
+            choose_variable([name for name in content if name[0] != "#"], variable, usual_names)
+        ]
         if dataset.attrs.get("MATLAB_empty"):
             return np.empty(0)
         if not isinstance(dataset, h5py.Dataset) or dataset.attrs.get("MATLAB_class") in (b"char", "char"):
