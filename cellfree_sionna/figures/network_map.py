@@ -1,14 +1,28 @@
 """A map of a deployment with its links."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 
 from ..errors import InputError
+from ..network.raytracing import roofs
 from ..scenario import Scenario
 from .style import COLOURS
+
+
+def _draw_buildings(axes: Axes, scenario: Scenario) -> None:
+    try:
+        assert scenario.network.scene
+        triangles = roofs(scenario.network.scene, scenario.channel.carrier_hz)
+    except InputError as error:
+        warnings.warn(f"The map has no buildings. {error}", stacklevel=3)
+        return
+    axes.add_collection(
+        PolyCollection(list(triangles), color="0.88", linewidths=0.2, zorder=0), autolim=False
+    )
 
 
 def plot_deployment(
@@ -18,7 +32,7 @@ def plot_deployment(
 
     Args:
         axes: Where to draw.
-        scenario: Tells whether the square wraps around.
+        scenario: Tells whether the square wraps around. The buildings of its scene are drawn too.
         ap_positions: `[num_aps, 2 or 3]`, in metres.
         user_positions: `[num_users, 2 or 3]`.
         serving: `[num_aps, num_users]`, bool. A user without any link is drawn as a cross.
@@ -59,5 +73,7 @@ def plot_deployment(
     if not served.all():
         x, y = users[~served].T
         axes.scatter(x, y, s=size, marker="x", color=COLOURS[0], label="user without a link")
+    if network.scene:
+        _draw_buildings(axes, scenario)
     axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
     axes.grid(False)
