@@ -9,7 +9,7 @@ import tensorflow as tf
 from ..kernels import moments as compiled
 from ..kernels.runtime import CORES, aligned
 from ..kernels.simd import LANES
-from ..network import pilots
+from ..network import fading, pilots
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation
@@ -70,26 +70,29 @@ class Sampler(NamedTuple):
 
     def _draws(self, first: tf.Tensor, number: int) -> list[tf.Tensor]:
         seen, deployment = self.observation, self.observation.deployment
-        batch, num_aps, num_users, size, _ = dimensions(deployment.root)
+        batch, num_aps, num_users, size, columns = dimensions(deployment.root)
         # The layout is the kernel's: a stream per draw, and vectors of even length.
-        shape = [batch, num_aps, num_users + seen.y_pilot.shape[3], size + size % 2, 2]
+        shape = [batch, num_aps, num_users + seen.y_pilot.shape[3], columns + columns % 2, 2]
         key = tf.cast(self.key, tf.uint64)[None]
         counters = (tf.cast(tf.stack([0 * first, first + index]), tf.uint64) for index in range(number))
         streams = [
             tf.raw_ops.StatelessRandomNormalV2(shape=shape, key=key, counter=c, alg=1) for c in counters
         ]
-        parts = tf.cast(tf.stack(streams, -1)[:, :, :, :size], self.frame.snr.dtype) * 0.5**0.5
+        parts = tf.cast(tf.stack(streams, -1)[:, :, :, :columns], self.frame.snr.dtype) * 0.5**0.5
         normal = tf.complex(parts[..., 0, :], parts[..., 1, :])
         # [batch, num_aps, num_users, num_ap_antennas, number]
-        h = deployment.root @ normal[:, :, :num_users]
-        y_pilot = pilots.receive_pilots(h, normal[:, :, num_users:], seen.power, deployment.pilot)
-        h_hat = tf.where(seen.perfect, h, pilots.estimate_channel(seen.estimator, y_pilot, deployment.pilot))
+        h, direct = fading.fade(deployment.root, normal[:, :, :num_users])
+        y_pilot = pilots.receive_pilots(h, normal[:, :, num_users:, :size], seen.power, deployment.pilot)
+        h_hat = fading.estimate(seen.estimator, y_pilot, direct, seen.power, deployment.pilot)
+        h_hat = tf.where(seen.perfect, h, h_hat)
         amplitude = safe_sqrt(self.frame.snr)[:, None, :, None]
         return [scaled(tf.transpose(merge_axes(draws), [0, 2, 1, 3]), amplitude) for draws in (h, h_hat)]
 
     def in_numba(self) -> Moments:
         """The same sums in single precision, without gradients."""
         seen, links = self.observation, self.links
+        if seen.deployment.root.shape[4] > seen.deployment.root.shape[3]:
+            return self.in_tensorflow()
         noise = tf.squeeze(self.frame.noise_covariance(suppressed(self.combiner, links)), -1)
         matrices = merge_axes(seen.deployment.root), merge_axes(seen.estimator), noise
         first_link = tf.pad(tf.cumsum(merge_axes(count(links.serving, 2))), [[1, 0]])

@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from ..errors import InputError
-from ..network import pilots
+from ..network import fading, pilots
 from ..network.deployment import Site, from_covariance
 from ..network.power import power_at_snr
 from ..network.raytracing import traced
@@ -25,6 +25,8 @@ class CellFreeChannel(Layer):
 
         y_l = Σ_k √η_k h_kl x_k + noise,    h_kl ~ CN(0, R_kl),    ĥ_kl = √(η_k τp) R_kl Φ⁻¹ y_pilot
 
+    With `channel.model = "rician"`, h also has a line of sight, whose phase is new in each frame.
+
     Args:
         scenario: A `Scenario`, or its name or path. With `receiver.csi = "genie"`, ĥ is h.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
@@ -33,7 +35,12 @@ class CellFreeChannel(Layer):
     def __init__(
         self, scenario: Scenario | str = "paper", *, precision: str | None = None, **kwargs: Any
     ) -> None:
-        scenario = traced(as_scenario(scenario))
+        if (scenario := as_scenario(scenario)).frame.on_grid:
+            raise InputError(
+                "CellFreeChannel sends flat frames, and this scenario has a grid. Use CellFreeLink, "
+                "or Sionna's OFDM blocks with CellFreeChannelEstimator and CellFreeDetector."
+            )
+        scenario = traced(scenario)
         super().__init__({"scenario": scenario}, precision, **kwargs)
         self.scenario = scenario
         self._site = Site(scenario, self.cdtype)
@@ -67,6 +74,8 @@ class CellFreeChannel(Layer):
             return deployment
         if not (isinstance(no, int | float) and no == 1):
             warn_unused("no", "without covariance: the scenario sets the noise")
+        if self.scenario.network.channels or self.scenario.channel.own_model:
+            raise InputError("With your own channels, give deploy their covariance, and the call their h.")
         return self._site.draw(arguments.batch_size(batch_size), as_seed(seed))
 
     def call(
@@ -76,6 +85,8 @@ class CellFreeChannel(Layer):
         snr_db: Any = None,
         active: Any = None,
         seed: Any = None,
+        *,
+        h: Any = None,
     ) -> tuple[Observation, tf.Tensor]:
         """Send one frame per batch example.
 
@@ -85,6 +96,8 @@ class CellFreeChannel(Layer):
             snr_db: Scale the powers to this network SNR, a scalar or `[batch]`. By default they stay.
             active: Who sends in this frame, `[batch, num_users]` or `[num_users]`. By default all do.
             seed: One or two integers. By default one is taken from Sionna's generator.
+            h: Your own channels in place of drawn ones, shaped as the result and divided by the root of
+                the noise power. They need their `deployment`, from `deploy(covariance=...)`.
 
         Returns:
             The `Observation`, and the true channel `h`, `[batch, num_aps, num_ap_antennas, num_users]`.
@@ -92,6 +105,8 @@ class CellFreeChannel(Layer):
         arguments, seed, frame = self.arguments(), as_seed(seed), self.scenario.frame
         if deployment is not None:
             deployment = as_record(Deployment, deployment, "deployment", "CellFreeChannel.deploy")
+        elif h is not None:
+            raise InputError("h needs its deployment, from deploy(covariance=...) of other draws than these.")
         users = self.scenario.network.num_users if deployment is None else deployment.gain.shape[2]
         arguments.expect("the network", num_users=users)
         x = arguments.tensor("x", x)
@@ -102,21 +117,29 @@ class CellFreeChannel(Layer):
             power = power_at_snr(deployment.gain, power, frame.k / frame.n, arguments.snr_db(snr_db, batch))
         if active is not None:
             power *= tf.cast(arguments.spread("active", active, [batch, users], bool), self.rdtype)
-        _, num_aps, _, size, _ = dimensions(deployment.root)
+        _, num_aps, _, size, columns = dimensions(deployment.root)
 
         def normal(purpose: Purpose, *shape: int) -> tf.Tensor:
             return complex_normal([batch, num_aps, *shape], seed_for(seed, purpose), self.cdtype)
 
         # [batch, num_aps, num_users, num_ap_antennas, 1]
-        h = deployment.root @ normal(Purpose.FADING, users, size, 1)
+        known_phase = self.scenario.receiver.known_phase and columns > size
+        if h is None:
+            h, direct = fading.fade(deployment.root, normal(Purpose.FADING, users, columns, 1))
+        elif known_phase:
+            raise InputError("A given h does not tell its line of sight. Set receiver.known_phase = false.")
+        else:
+            arguments.expect("the deployment", num_aps=num_aps, num_ap_antennas=size)
+            h, direct = tf.linalg.matrix_transpose(arguments.tensor("h", h))[..., None], None
         noise = normal(Purpose.PILOT_NOISE, frame.num_pilots, size, 1)
         y_pilot = pilots.receive_pilots(h, noise, power, deployment.pilot)
         if perfect := self.scenario.receiver.csi == "genie":
-            h_hat, estimator = h, tf.zeros_like(deployment.root)
+            h_hat, estimator = h, tf.zeros_like(deployment.covariance)
             error = estimator
         else:
-            estimator, error = pilots.mmse_estimator(deployment, power, frame.num_pilots)
-            h_hat = pilots.estimate_channel(estimator, y_pilot, deployment.pilot)
+            matrices = fading.phase_aware_estimator if known_phase else pilots.mmse_estimator
+            estimator, error = matrices(deployment, power, frame.num_pilots)
+            h_hat = fading.estimate(estimator, y_pilot, direct, power, deployment.pilot)
         h, h_hat, y_pilot = (tf.linalg.matrix_transpose(tf.squeeze(t, -1)) for t in (h, h_hat, y_pilot))
         heard = tf.reshape(h, [batch, num_aps * size, users]) @ scaled(x, safe_sqrt(power)[..., None])
         y = tf.reshape(heard, [batch, num_aps, size, num_symbols]) + normal(

@@ -11,6 +11,7 @@ from ..signals.deployment import Deployment
 from ..tensors.linalg import dimensions, loaded, real_trace, safe_sqrt, scaled
 from ..tensors.seeds import Purpose, seed_for
 from . import geometry
+from .fading import with_line_of_sight
 from .pilots import assign_pilots
 from .power import fractional_power
 from .scattering import local_scattering
@@ -46,6 +47,7 @@ class Site:
     def __init__(self, scenario: Scenario, cdtype: tf.DType) -> None:
         self._scenario, self._cdtype, network = scenario, cdtype, scenario.network
         self._noise_db = 0.0 if network.over_noise else scenario.channel.noise_dbm
+        self._wrap_m = network.side_m if network.wrap_around else None
         self._covariances = None
         if network.covariances is not None:
             # Stored matrices may be indefinite by their rounding.
@@ -55,21 +57,32 @@ class Site:
         self._measured = network.covariances is not None or network.gains_db is not None
         self._located = network.ap_positions is not None and network.user_positions is not None
 
-    def draw(self, batch: Any, seed: tf.Tensor) -> Deployment:
-        network = self._scenario.network
+    def place(self, batch: Any, seed: tf.Tensor, user_height_m: float = 0.0) -> tuple[tf.Tensor, ...]:
+        """The positions of the APs and of the users, and which of the given users those are."""
+        network, given = self._scenario.network, self._scenario.network.ap_positions
+        if network.ap_layout == "grid":
+            given = network.corner_m + network.side_m * geometry.unit_grid(network.num_aps)
         ap_seed, user_seed = seed_for(seed, Purpose.AP_POSITIONS), seed_for(seed, Purpose.USER_POSITIONS)
-        aps = geometry.place(
-            network, network.ap_positions, network.num_aps, network.ap_height_m, batch, ap_seed
+        aps = geometry.place(network, given, network.num_aps, network.ap_height_m, batch, ap_seed)
+        users = geometry.place(
+            network, network.user_positions, network.num_users, user_height_m, batch, user_seed
         )
-        users = geometry.place(network, network.user_positions, network.num_users, 0.0, batch, user_seed)
         chosen = self._choose_users(batch, user_seed)
         if network.user_positions is not None:
             users = tf.gather(users, chosen, batch_dims=1)
+        return aps, users, chosen
+
+    def draw(self, batch: Any, seed: tf.Tensor) -> Deployment:
+        aps, users, chosen = self.place(batch, seed)
         if self._covariances is not None:
             covariance = tf.transpose(tf.gather(self._covariances, chosen, axis=1), [1, 0, 2, 3, 4])
         else:
             covariance = self._modelled(aps, users, chosen, seed)
         deployment = from_covariance(self._scenario, covariance)
+        if self._scenario.channel.model == "rician":
+            offset = geometry.offsets(aps, users, self._wrap_m)
+            luck = seed_for(seed, Purpose.LINE_OF_SIGHT)
+            deployment = with_line_of_sight(deployment, self._scenario.channel, offset, luck)
         if self._measured and not self._located:
             return deployment
         return deployment._replace(ap_positions=aps, user_positions=users)
@@ -83,8 +96,7 @@ class Site:
         return tf.math.top_k(luck, network.num_users).indices
 
     def _modelled(self, aps: tf.Tensor, users: tf.Tensor, chosen: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        network, channel = self._scenario.network, self._scenario.channel
-        wrap_m = network.side_m if network.wrap_around else None
+        network, channel, wrap_m = self._scenario.network, self._scenario.channel, self._wrap_m
         x, y, z = offset = geometry.offsets(aps, users, wrap_m)
         if network.gains_db is not None:
             gain_db = tf.transpose(tf.gather(network.gains_db, chosen, axis=1), [1, 0, 2])

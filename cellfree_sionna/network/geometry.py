@@ -32,6 +32,13 @@ def place(
     return tf.concat([positions, height_m * tf.ones_like(positions[..., :1])], -1)
 
 
+def unit_grid(number: int) -> np.ndarray:
+    """[number, 2]: rows of evenly spaced points in the unit square. The last row may hold fewer."""
+    columns = math.isqrt(number - 1) + 1
+    row, column = np.divmod(np.arange(number), columns)
+    return np.column_stack([(column + 0.5) / np.bincount(row)[row], (row + 0.5) / (row[-1] + 1)])
+
+
 def offsets(origins: tf.Tensor, targets: tf.Tensor, wrap_m: float | None) -> tuple[tf.Tensor, ...]:
     """x, y and z from each origin to the nearest copy of each target, [batch, origins, targets] each."""
     x, y, z = (targets[:, None, :, axis] - origins[:, :, None, axis] for axis in range(3))

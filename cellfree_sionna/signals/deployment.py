@@ -19,7 +19,7 @@ class Deployment(NamedTuple):
     covariance: tf.Tensor
     """R, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`."""
     root: tf.Tensor
-    """The Cholesky factor of R, of the same shape."""
+    """The Cholesky factor of R, of the same shape. A line of sight is a further column: R = root·rootᴴ."""
     pilot: tf.Tensor
     """Each user's pilot, from 0, `[batch, num_users]`."""
     power: tf.Tensor

@@ -25,7 +25,8 @@ class Observation(NamedTuple):
     y_pilot: tf.Tensor
     """Received pilots after despreading, `[batch, num_aps, num_ap_antennas, num_pilots]`."""
     estimator: tf.Tensor
-    """The matrices that turn a user's received pilot into its estimate, shaped as C."""
+    """The matrices that turn a user's received pilot into its estimate, shaped as C. A line of sight whose
+    phase is known is a further column."""
     perfect: tf.Tensor
     """Whether the estimates are the true channels, a scalar."""
     deployment: Deployment
@@ -45,8 +46,14 @@ class Observation(NamedTuple):
     def estimated_gain(self) -> tf.Tensor:
         """tr(R − C), `[batch, num_aps, num_users]`, up to a factor per user."""
         # That is √(ητp)·tr(estimator·R). The difference would lose weak links to rounding.
-        trace = tf.reduce_sum(self.estimator * tf.math.conj(self.deployment.covariance), (3, 4))
-        return tf.where(self.perfect, self.gain, tf.nn.relu(tf.math.real(trace)))
+        if (size := self.estimator.shape[3]) == self.estimator.shape[4]:
+            trace = tf.reduce_sum(self.estimator * tf.math.conj(self.deployment.covariance), (3, 4))
+            return tf.where(self.perfect, self.gain, tf.nn.relu(tf.math.real(trace)))
+        # A line of sight whose phase is known is part of the estimate in full.
+        root = self.deployment.root[..., :size]
+        trace = tf.math.real(tf.reduce_sum((self.estimator[..., :size] @ root) * tf.math.conj(root), (3, 4)))
+        scattered = tf.nn.relu(trace) * tf.sqrt(self.power * self.y_pilot.shape[3])[:, None]
+        return scattered + tf.reduce_sum(abs_squared(self.estimator[..., size]), 3)
 
 
 class Slot(NamedTuple):

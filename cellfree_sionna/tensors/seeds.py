@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     DATA_NOISE = 7
     SELECTION = 8
     MOMENTS = 9
+    LINE_OF_SIGHT = 20
+    MOTION = 21
 
 
 def as_seed(seed: Any) -> tf.Tensor:
