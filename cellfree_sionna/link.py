@@ -12,6 +12,7 @@ from .fec.fast import FastLDPC5GDecoder
 from .fec.own import link_code
 from .fec.saving import decoder_config, decoder_from_config
 from .layers.base import Layer, as_scenario, serializable, weights_inside
+from .ofdm.own_channels import with_channel_model
 from .scenario import Scenario
 from .schemes.registry import RECEIVERS, SELECTORS, Scheme
 from .signals.deployment import Deployment
@@ -44,8 +45,8 @@ class Details(NamedTuple):
     """The same from this frame's own SINR, before any cancelling."""
     fronthaul: tf.Tensor
     """Complex scalars sent by selector and receiver, `[batch]`. NaN if the receiver states none."""
-    observation: Observation
-    """What the receiver saw, with the deployment."""
+    observation: Any
+    """What the receiver saw: an `Observation` with its deployment, or on a grid a `Slot`."""
 
 
 @dataclass
@@ -89,6 +90,8 @@ class CellFreeLink(Layer, keras.Model):
             matrices in CPU kernels. Or your own decoder, from LLRs `[..., n]` to the information bits,
             their LLRs, the code bits' posterior LLRs, or a pair of both.
         encoder: Your own, from `[..., k]` to the frame's n bits. By default, that of your `decoder`.
+        channel_model: A Sionna `ChannelModel` in place of the scenario's fading: of the whole network, or
+            of one link, which is then drawn for each link at the scenario's gain. It is not saved.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
     """
 
@@ -100,10 +103,11 @@ class CellFreeLink(Layer, keras.Model):
         decoder: Any = "sionna",
         *,
         encoder: Any = None,
+        channel_model: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        scenario = as_scenario(scenario)
+        scenario = with_channel_model(as_scenario(scenario), channel_model)
         selector, decoder, encoder = (
             decoder_from_config(part) if isinstance(part, dict) else part
             for part in (selector, decoder, encoder)
@@ -135,6 +139,8 @@ class CellFreeLink(Layer, keras.Model):
         )
 
     def get_config(self) -> dict[str, Any]:
+        if self.scenario.channel.own_model:
+            raise InputError("A link with a channel_model cannot be saved whole. Use save_weights.")
         return super().get_config() | {name: decoder_config(part) for name, part in vars(self._given).items()}
 
     def call(

@@ -9,7 +9,7 @@ _SCHEME = "Repeated or joined by commas, with options after colons."
 
 
 def run(
-    scenario: Annotated[str, Argument(help="paper, small, munich, or a TOML file.")] = "paper",
+    scenario: Annotated[str, Argument(help="paper, small, munich, umi, or a TOML file.")] = "paper",
     out: Annotated[Path | None, Option(metavar="DIR", help="By default a folder in results/.")] = None,
     selector: Annotated[
         list[str] | None, Option(help=f"{_SCHEME} [default: all,llsf,llr-m,llr-target]")

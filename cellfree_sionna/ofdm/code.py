@@ -55,3 +55,18 @@ class GridCode(Code):
         share = tf.constant(carries_data / carries_data.sum(1, keepdims=True), llr.dtype)
         by_symbol = tf.reshape(tf.abs(llr), [-1, share.shape[1], llr.shape[1] // share.shape[1]])
         return tf.reduce_sum(tf.reduce_mean(by_symbol, 2) * tf.gather(share, links.column), 1)
+
+
+class StreamCode(Code):
+    """One codeword per user, dealt in equal runs to its streams, which are neighbouring rows."""
+
+    def __init__(self, code: Code, num_streams: int) -> None:
+        self._code, self._num_streams, self.encoder = code, num_streams, code.encoder
+
+    def decode(self, llr: tf.Tensor) -> Decoded:
+        *outer, rows, length = dimensions(llr)
+        found = self._code.decode(
+            tf.reshape(llr, [*outer, rows // self._num_streams, self._num_streams * length])
+        )
+        posterior = tf.reshape(found.posterior, dimensions(llr))
+        return decoded(llr, found.info, posterior, lambda: tf.repeat(found.passed, self._num_streams, -1))

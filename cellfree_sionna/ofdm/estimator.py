@@ -72,8 +72,24 @@ class CellFreeChannelEstimator(Layer):
             `h_hat` and `err_var`, each `[batch, num_aps, num_ap_antennas, num_tx, num_streams_per_tx,
             num_ofdm_symbols, num_effective_subcarriers]`.
         """
-        grid, layout = self.resource_grid, self._layout
         y, no, gain = self._checked(y, no, gain)
+        num_tx = self.resource_grid.num_tx
+        return self.estimate(y, no, gain, tf.broadcast_to(tf.range(num_tx), [dimensions(y)[0], num_tx]))
+
+    def estimate(
+        self, y: tf.Tensor, no: tf.Tensor, gain: tf.Tensor | None, pilot: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """For any number of users, each with the pilots of the transmitter `pilot`, [batch, users]."""
+        grid, layout = self.resource_grid, self._layout
+        # [batch, num_streams]
+        sequence, factor = (
+            merge_axes(tf.gather(part.reshape(grid.num_tx, -1), pilot), 1)
+            for part in (layout.sequence, layout.factor)
+        )
+
+        def of_stream(tensor: tf.Tensor, axis: int) -> tf.Tensor:
+            return tf.gather(tensor, sequence, axis=axis, batch_dims=1)
+
         # [batch, num_aps, num_ap_antennas, num_sequences, num_blocks, window size]
         received = merge_axes(tf.cast(tf.gather(merge_axes(y, 3), layout.elements, axis=3), tf.complex128), 5)
         heard = tf.stop_gradient(tf.reduce_mean(abs_squared(received), [2, 4, 5]))
@@ -81,33 +97,35 @@ class CellFreeChannelEstimator(Layer):
         # From here on, powers are in units of each AP's mean noise.
         unit = tf.reduce_mean(no, 2, keepdims=True)
         received, no = scaled(received, tf.math.rsqrt(unit)[..., None, None, None]), no / unit
-        # [num_streams, num_sequences], the power with which each stream sends each sequence
-        sharing = np.eye(len(layout.group))[layout.sequence] * np.abs(layout.factor[:, None]) ** 2
+        # [batch, num_streams, num_sequences], the power with which each stream sends each sequence
+        sharing = tf.one_hot(sequence, len(layout.group), dtype=tf.float64) * abs_squared(factor)[..., None]
         if gain is not None:
             gain = tf.repeat(gain, grid.num_streams_per_tx, 2) / unit
         statistics = self._infer(received, no, None if gain is None else gain @ sharing, heard / unit)
         # What all streams of a sequence add up to, and its error variance, both at unit gain.
         estimate, error = self._interpolate(received, no, statistics)
-        total = tf.gather(statistics.gain, layout.sequence, axis=2)
+        total = of_stream(statistics.gain, 2)
         if gain is None:
-            gain = total / sharing.sum(0)[layout.sequence]
+            gain = total / of_stream(tf.reduce_sum(sharing, 1), 1)[:, None]
             # The streams get equal parts of the power that arrived in this slot.
             arrived = tf.reduce_mean(abs_squared(estimate) + error, [2, 4, 5])
-            contaminated = gain * tf.gather(arrived, layout.sequence, axis=2)
+            contaminated = gain * of_stream(arrived, 2)
         else:
             contaminated = gain
-        share = tf.math.divide_no_nan(gain * sharing.sum(1), total)
+        share = tf.math.divide_no_nan(gain * abs_squared(factor)[:, None], total)
 
-        def per_stream(factor: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-            return tf.cast(factor, dtype)[:, :, None, :, None, None]
+        def on_grid(values: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+            return tf.cast(values, dtype)[:, :, None, :, None, None]
 
-        amplitude = as_complex(gain * tf.sqrt(tf.math.divide_no_nan(unit, total))) * layout.factor.conj()
-        h_hat = tf.gather(tf.cast(estimate, self.cdtype), layout.sequence, axis=3)
-        h_hat *= per_stream(amplitude, self.cdtype)
-        err_var = tf.gather(tf.cast(error, self.rdtype), layout.sequence, axis=3)
-        err_var *= per_stream(unit * gain * share, self.rdtype)
-        err_var += per_stream(unit * contaminated * tf.nn.relu(1 - share), self.rdtype)
-        shape = [*dimensions(y)[:3], grid.num_tx, grid.num_streams_per_tx, *h_hat.shape[4:]]
+        amplitude = (
+            as_complex(gain * tf.sqrt(tf.math.divide_no_nan(unit, total))) * tf.math.conj(factor)[:, None]
+        )
+        h_hat = of_stream(tf.cast(estimate, self.cdtype), 3)
+        h_hat *= on_grid(amplitude, self.cdtype)
+        err_var = of_stream(tf.cast(error, self.rdtype), 3)
+        err_var *= on_grid(unit * gain * share, self.rdtype)
+        err_var += on_grid(unit * contaminated * tf.nn.relu(1 - share), self.rdtype)
+        shape = [*dimensions(y)[:3], pilot.shape[1], grid.num_streams_per_tx, *h_hat.shape[4:]]
         return tf.reshape(h_hat, shape), tf.reshape(tf.broadcast_to(err_var, dimensions(h_hat)), shape)
 
     def _checked(self, y: Any, no: Any, gain: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor | None]:

@@ -8,11 +8,11 @@ import tensorflow as tf
 from sionna.phy import config
 
 from ..errors import InputError, check_name
+from ..network.geometry import unit_grid
+from ..network.raytracing import USER_HEIGHT_M
 from ..tensors.checks import Arguments
 from ..tensors.linalg import dimensions
 from ..tensors.seeds import as_seed
-
-USER_HEIGHT_M = 1.5
 
 
 class Topology(NamedTuple):
@@ -75,13 +75,6 @@ def cell_free_topology(
     users = tf.pad(users, [[0, 0], [0, 0], [0, 1]], constant_values=USER_HEIGHT_M)
     aps, dtype = tf.broadcast_to(aps, [batch, num_aps, 3]), tf.float32 if single else tf.float64
     return moving(tf.cast(aps, dtype), tf.cast(users, dtype), speed_m_s, indoor_probability, seeds[1])
-
-
-def unit_grid(number: int) -> np.ndarray:
-    """[number, 2]: rows of evenly spaced points in the unit square. The last row may hold fewer."""
-    columns = math.isqrt(number - 1) + 1
-    row, column = np.divmod(np.arange(number), columns)
-    return np.column_stack([(column + 0.5) / np.bincount(row)[row], (row + 0.5) / (row[-1] + 1)])
 
 
 def moving(

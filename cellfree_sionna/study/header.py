@@ -113,10 +113,11 @@ class Header:
         if self.traced and other.traced and other.scenario.network.covariances is None:
             # A scene's channels are traced once, and kept.
             differences.pop("network.covariances", None)
+            differences.pop("network.paths", None)
         for key in self.files.keys() & other.files.keys():
             differences.pop(key, None)
             if self.files[key] != other.files[key]:
-                differences[key] = f"sha256 {self.files[key][:12]}", f"sha256 {other.files[key][:12]}"
+                differences[key] = _short_digest(self.files[key]), _short_digest(other.files[key])
         if self.decoder != other.decoder:
             differences["decoder"] = self.decoder, other.decoder
         return differences
@@ -151,6 +152,11 @@ def _agreed(header: Header, copy: Header, folder: Path) -> Header:
 
 def named(differences: dict[str, tuple[Any, Any]]) -> str:
     return "; ".join(f"{key} is {_short(a)}, not {_short(b, a)}" for key, (a, b) in differences.items())
+
+
+def _short_digest(digest: str) -> str:
+    """A variable's name may follow the hash."""
+    return f"sha256 {digest[:12]}{digest[64:]}"
 
 
 def _short(value: Any, beside: Any = None) -> str:

@@ -34,12 +34,28 @@ def trial_bytes(job: Job) -> float:
     aps, users, size = network.num_aps, network.num_users, network.num_ap_antennas
     links = users * max(_links_per_user(selector, job.scenario) for selector in job.selectors.values())
     branches = max(receiver.options.get("branches", 1) for receiver in job.receivers.values())
+    if frame.on_grid:
+        return _slot_bytes(job.scenario, links * frame.streams_per_user, branches)
     return (
         aps * users * (400 + 110 * size**2)
         + links * 100 * (users + frame.n)
         + branches * users * (100 * users + frame.num_data_symbols * 2**frame.bits_per_symbol * 60)
         + aps * size * frame.coherence_length * 80
     )
+
+
+def _slot_bytes(scenario: Scenario, links: float, branches: int) -> float:
+    """The larger of drawing the channels and detecting, beside the channels and their estimates."""
+    network, frame = scenario.network, scenario.frame
+    size, streams = network.num_ap_antennas, network.num_users * frame.streams_per_user
+    pairs = network.num_aps * size * streams
+    # TR 38.901 has up to 400 rays per link.
+    paths = 400 if scenario.channel.urban or scenario.channel.own_model else 64 if network.scene else 0
+    drawing = pairs * paths * frame.num_ofdm_symbols * 40
+    per_element = links * 60 * (streams + size**2 + 2**frame.bits_per_symbol) + branches * streams * (
+        60 * streams + 60 * 2**frame.bits_per_symbol
+    )
+    return pairs * frame.coherence_length * 120 + max(drawing, per_element * frame.num_data_symbols)
 
 
 def usable_cores() -> int:
@@ -51,8 +67,9 @@ def trials_at_once(job: Job, processes: int | None = None) -> int:
     need, free, network = trial_bytes(job), available_bytes(), job.scenario.network
     total = (need + PROCESS_BYTES) * (processes or 1)
     if total > free:
+        smaller = "network or grid" if job.scenario.frame.on_grid else "network"
         remedy = (
-            "fewer workers" if need + PROCESS_BYTES <= free else "a sparser selector or a smaller network"
+            "fewer workers" if need + PROCESS_BYTES <= free else f"a sparser selector or a smaller {smaller}"
         )
         raise InputError(
             f"{network.num_aps} APs and {network.num_users} users need about {total / 1e9:,.1f} GB of memory "

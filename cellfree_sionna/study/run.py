@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError
 from ..network.raytracing import traced
 from ..scenario import Scenario
+from ..scenario.readers import ChannelFile
 from .header import Header
 from .job import Job, whole_number
 from .limits import trials_at_once
@@ -40,6 +41,7 @@ def run_study(
     *,
     seed: int = 0,
     decoder: str = "fast",
+    channel_model: Any = None,
     max_errors: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -59,6 +61,7 @@ def run_study(
         trials: Trials per point. Trial i depends only on `seed` and i.
         seed: A whole number.
         decoder: "fast" or "sionna".
+        channel_model: A Sionna `ChannelModel` in place of the scenario's fading, as for `CellFreeLink`.
         max_errors: Stop a point once it has this many block errors in its last iteration.
         workers: Start this many dask workers on this machine. By default, threads run the trials.
         scheduler: The address of your own dask scheduler.
@@ -66,6 +69,10 @@ def run_study(
         progress: Called with the number of settled trials, first before any work starts.
     """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+    if channel_model is not None:
+        from ..ofdm.own_channels import with_channel_model
+
+        scenario = with_channel_model(scenario, channel_model)
     job, folder = Job.checked(scenario, selectors, receivers, snr_db, seed, decoder), Path(out).expanduser()
     counts = ("max_errors", max_errors, 10**18), ("workers", workers, 1024), ("batch_size", batch_size, 10**9)
     for name, value, most in counts:
@@ -81,7 +88,7 @@ def run_study(
 
     with store.writing(folder) as writer:
         header = _claim(writer, job)
-        job = replace(job, scenario=header.scenario)
+        job = replace(job, scenario=_at_hand(header.scenario, scenario))
         stored = writer.begin(header)
         plan = Plan(job, trials, max_errors, stored)
         report(plan.position)
@@ -107,9 +114,18 @@ def _pool(
     return on_dask(job, workers, scheduler, writer.note_versions)
 
 
+def _at_hand(stored: Scenario, given: Scenario) -> Scenario:
+    """The stored settings, with the file of channels where it is now, and with the model."""
+    if given.network.channels:
+        stored = stored.replace({"network.channels": given.network.channels})
+    return stored.carrying(given.channel_model)
+
+
 def _claim(writer: "Writer", job: Job) -> Header:
     header = Header.new(job.scenario, job.seed, job.decoder)
     if writer.header is None:
+        if (network := job.scenario.network).channels:
+            ChannelFile(network.channels, network.channel_axes).scan()
         return replace(header, scenario=traced(job.scenario))
     if job.seed not in writer.header.seeds:
         stored = ", ".join(map(str, writer.header.seeds))
@@ -119,7 +135,9 @@ def _claim(writer: "Writer", job: Job) -> Header:
 
 def _batch_size(job: Job, trials: int) -> int:
     """Small trials go in groups, so that handing them out costs little."""
-    work = (job.scenario.network.num_aps * job.scenario.network.num_users + 1000) * len(job.points)
+    network, frame = job.scenario.network, job.scenario.frame
+    channels = frame.num_data_symbols if frame.on_grid else 1
+    work = (network.num_aps * network.num_users * channels + 1000) * len(job.points)
     return max(1, min(20_000 // work, trials // 16))
 
 
