@@ -1,0 +1,1 @@
+"""Quantising and counting what crosses between the APs and the central processor."""

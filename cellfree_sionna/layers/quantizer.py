@@ -1,0 +1,71 @@
+"""A fronthaul of finite precision."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..errors import InputError, check_name
+from ..fronthaul import codebooks
+from ..fronthaul.quantizers import MAX_BITS, Quantized, block_floating_point, gaussian
+from .base import Layer, serializable
+
+_CODEBOOKS = {"lloyd-max": codebooks.lloyd_max, "uniform": codebooks.uniform}
+_FULL_SCALE = 256.0
+
+
+@serializable
+class FronthaulQuantizer(Layer):
+    """Rounds an AP's tensor to what the central processor gets of it. The gradient passes straight through.
+
+    "lloyd-max" and "uniform" are the best quantisers of their kinds for a Gaussian. Each run along the
+    last axis is scaled by its own power, which is sent in 10 bits. "block-floating-point" is O-RAN's
+    format, in which 12 complex samples, or 24 real ones, share an exponent of 4 bits.
+
+    Args:
+        bits: Bits per real value, from 1 to 16.
+        method: "lloyd-max", "uniform" or "block-floating-point".
+        full_scale: For block floating point, the magnitude at which real and imaginary parts are
+            clipped, 256 by default. The exponents reach 2¹⁵ times lower.
+        precision: "single" or "double". Defaults to Sionna's `config.precision`.
+    """
+
+    def __init__(
+        self,
+        bits: int = 3,
+        method: str = "lloyd-max",
+        *,
+        full_scale: float | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        check_name("method", method, (*_CODEBOOKS, "block-floating-point"))
+        if isinstance(bits, bool) or not isinstance(bits, Integral) or not 1 <= int(bits) <= MAX_BITS:
+            raise InputError(f"bits must be a whole number from 1 to {MAX_BITS}, not {bits!r}.")
+        if full_scale is not None:
+            if method in _CODEBOOKS:
+                raise InputError(f"full_scale is for block floating point. '{method}' finds its own scale.")
+            if not isinstance(full_scale, Real) or not 0 < float(full_scale) < math.inf:
+                raise InputError(f"full_scale must be a number above 0, not {full_scale!r}.")
+            full_scale = float(full_scale)
+        super().__init__({"bits": int(bits), "method": method, "full_scale": full_scale}, precision, **kwargs)
+        self.bits: int = int(bits)
+        self.method: str = method
+        self._full_scale: float = full_scale or _FULL_SCALE
+
+    def call(self, x: Any) -> Quantized:
+        """Quantise `x`, real or complex, `[..., size]`.
+
+        Returns:
+            `values`, shaped as `x`; `distortion`, the expected squared error per value, `[..., 1]`; and
+            `bits`, all that each run along the last axis took, `[...]`.
+        """
+        is_complex = x.dtype.is_complex if isinstance(x, tf.Tensor) else np.iscomplexobj(x)
+        x = self.arguments().cast("x", x, complex if is_complex else float)
+        if not x.shape.rank or x.shape[-1] == 0:
+            raise InputError(f"x must have shape [..., size] with a size of 1 or more, not {x.shape}.")
+        if self.method in _CODEBOOKS:
+            return gaussian(x, [_CODEBOOKS[self.method](self.bits)])
+        return block_floating_point(x, self.bits, self._full_scale)
