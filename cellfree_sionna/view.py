@@ -8,23 +8,30 @@ import tensorflow as tf
 
 from .detection.central import Central
 from .detection.filters import local_estimates
+from .detection.local_decoding import LocalDecoding, decode_locally
 from .detection.loop import Loop
 from .detection.scores import shared_by_streams
 from .errors import InputError
+from .fec.code import Code
+from .fronthaul.carrier import Fronthaul
 from .layers.demapper import SoftMMSEDemapper
 from .layers.local_combiner import LocalMMSECombiner
 from .layers.lsfd_combiner import LSFDCombiner
 from .layers.selector import LLRMAPSelector
 from .scenario import Scenario
 from .signals.estimates import Estimate, LocalEstimates
-from .signals.feedback import Feedback
+from .signals.feedback import Decoded, Feedback
 from .signals.frame import UnitNoiseFrame
 from .signals.moments import Moments
 from .signals.observation import Slot
 from .signals.selection import Selection
 from .tensors import ranking
 from .tensors.checks import require
+from .tensors.linalg import dimensions
 from .tensors.links import Links
+
+#: A score is sent in steps of this many bits per octave, or 0.75 dB.
+_SCORE_BITS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +70,8 @@ class View:
     genie: Any = None
     """The true channel and the sent symbols, `(h, x)`, only if the scheme's name holds "genie"."""
     given_moments: Moments | None = None
+    quantized: bool = False
+    """For a selector, whether the receiver quantises, so that `reported` does too."""
 
     def served(self, selection: Selection, serves_everyone: bool) -> "View":
         """The receiver's view after the selector's."""
@@ -103,6 +112,20 @@ class View:
     def rounds(self) -> int:
         """The outer iterations of a scheme that iterates."""
         return self._processing.loop.rounds
+
+    @cached_property
+    def fronthaul(self) -> Fronthaul:
+        """What quantises and counts. Send all that crosses through it, and use only what it returns."""
+        return Fronthaul(*dimensions(self.observation.gain)[:2])
+
+    def reported(self, score: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
+        """For a selector, what the central processor gets of the scores ≥ 0 of `candidates`."""
+        if not self.quantized:
+            return score
+        links = Links.of(self.per_transmitter(candidates))
+        rows = links.pick(self.per_transmitter(score))[:, None]
+        arrived = self.fronthaul.send_levels(rows, self.fronthaul.aps_of(links), _SCORE_BITS)
+        return self.per_stream(links.dense(arrived[:, 0]))
 
     @cached_property
     def active(self) -> tf.Tensor:
@@ -147,9 +170,10 @@ class View:
     def llr_scores(
         self, candidates: tf.Tensor, combiner: str | None = None, decode: bool = True
     ) -> tf.Tensor:
-        """Each candidate link's mean |LLR| at its AP, after iterating there if `decode`. Shaped as `gain`."""
+        """Each candidate link's mean |LLR| at its AP, after iterating there if `decode`, as `reported`."""
         score = self._processing.selector.score_links(self.frame, Links.of(candidates), combiner, decode)
-        return shared_by_streams(tf.stop_gradient(score), self._processing.num_streams)
+        score = shared_by_streams(tf.stop_gradient(score), self._processing.num_streams)
+        return self.reported(score, candidates)
 
     @cached_property
     def links(self) -> Links:
@@ -203,6 +227,33 @@ class View:
     def central_on(self, frame: UnitNoiseFrame) -> Central:
         self._refuse_soft_links()
         return Central(frame, self.links, self.serves_everyone)
+
+    @property
+    def _code(self) -> Code:
+        if self._processing.loop.code is None:
+            raise InputError("This scheme decodes by itself, so it needs a decoder.")
+        return self._processing.loop.code
+
+    @cached_property
+    def num_info_bits(self) -> float:
+        """Per user and frame. The streams of one transmitter share its bits evenly."""
+        llr = tf.zeros(
+            [1, self.num_users, self.observation.y.shape[3] * self.bits_per_symbol], self.gain.dtype
+        )
+        if (info := self._code.decode(llr).info) is None:
+            raise InputError("This scheme needs a 5G LDPC decoder or a SoftTBDecoder, not a plain function.")
+        return info.shape[1] * info.shape[2] / self.num_users
+
+    def decode_links(self, links: Links, llr: tf.Tensor) -> Decoded:
+        """Decode the LLRs of each link by themselves, `[num_links, n]`."""
+        return self._code.decode_links(links, llr)
+
+    def decoded_locally(self, links: Links, least_sinr: float) -> LocalDecoding:
+        """The APs after decoding and cancelling those of `links` whose SINR reaches `least_sinr`."""
+        self._refuse_soft_links()
+        processing = self._processing
+        combiner, num_streams = processing.combiner.combiner, processing.num_streams
+        return decode_locally(processing.loop, combiner, self.frame, links, least_sinr, num_streams)
 
     def demap(self, estimate: Estimate, feedback: Feedback | None = None) -> tf.Tensor:
         """The LLRs of an `Estimate`, with the priors of the decoder's `Feedback`."""

@@ -64,6 +64,7 @@ def print_summary(final: Any) -> None:
             "APs/user": _cell(row.aps_per_user),
             "SE": _cell(row.se_mean),
         }
+        | ({"kbit": _cell(row.fronthaul_bits / 1000)} if final.fronthaul_bits.notna().any() else {})
         | ({"outage": f"{row.outage:.1%}"} if final.outage.any() else {})
         for row in final.itertuples()
     ]

@@ -196,7 +196,9 @@ class CellFreeDetector(Layer):
         draws = selector.name == "random" or not (selector.built_in and receiver.built_in)
         view = View(self._processing, slot, as_seed(None if draws else 0))
         if serving is None:
-            view = view.served(chain.select(view, selector, None), selector.serves_everyone)
+            view = view.served(
+                chain.select(view, selector, None, receiver.quantizes), selector.serves_everyone
+            )
         else:
             shape = dimensions(view.per_transmitter(slot.gain))
             view = view.served(
@@ -206,7 +208,7 @@ class CellFreeDetector(Layer):
             moments = as_record(Moments, moments, "moments", "LSFDCombiner.moments_from_draws")
             check_same_links(moments, view.serving)
             view = replace(view, given_moments=moments)
-        detections, _, sound = chain.detect(view, self._processing.loop, receiver, None)
+        detections, _, sound, _ = chain.detect(view, self._processing.loop, receiver, None)
         require(sound, f"{chain.unsound(receiver)}.")
         last = detections[-1]
         used = view.serving if last.serving is None else last.serving

@@ -1,18 +1,19 @@
 """`adaptive-ic`: the fronthaul of `soft-ic`, with weights that follow the frame."""
 
 from ..detection.filters import adaptive_weights
-from ..schemes.options import built_in
+from ..schemes.options import Bits, built_in
 from ..signals.feedback import Detection, Detector, Feedback
 from ..view import View
-from .steps import detection, residual_variance, sent_with_gains
+from .steps import detection, outputs_at_cpu, residual_variance, sent_with_gains
 
 
 @built_in(distributed=True)
-def adaptive_ic(view: View) -> Detector:
+def adaptive_ic(view: View, *, bits: Bits | None = None) -> Detector:
     """In each round, the MMSE weights for this frame's gains and the decoder's variances."""
+    local = outputs_at_cpu(view, view.local, bits)
 
     def detect(feedback: Feedback | None) -> Detection:
-        weights = adaptive_weights(view.local, residual_variance(view, feedback))
-        return detection(view, view.local.combine(weights), feedback, sent_with_gains(view.local))
+        weights = adaptive_weights(local, residual_variance(view, feedback))
+        return detection(view, local.combine(weights), feedback, sent_with_gains(local))
 
     return detect

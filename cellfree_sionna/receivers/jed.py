@@ -12,12 +12,12 @@ import tensorflow as tf
 
 from ..detection.central import stacked
 from ..network.pilots import pilot_symbols
-from ..schemes.options import Steps, built_in, within
+from ..schemes.options import Basis, Bits, Steps, built_in, within
 from ..schemes.setup import Setup
 from ..signals.feedback import Detection, Detector, Feedback
 from ..tensors.linalg import abs_squared, dimensions, merge_axes, scaled, tiny
 from ..view import View
-from .steps import detection, residual_variance, sent_raw
+from .steps import detection, residual_variance, samples_at_cpu, sent_raw
 
 #: The data and then the channel are updated this many times per outer iteration.
 _SWEEPS = 2
@@ -99,7 +99,15 @@ def obstacle(setup: Setup, **_: Any) -> str | None:
 
 
 @built_in()
-def jed(view: View, *, penalty: Annotated[float, within(0, 1e6)] = 2.0, steps: Steps = 4) -> Detector:
+def jed(
+    view: View,
+    *,
+    penalty: Annotated[float, within(0, 1e6)] = 2.0,
+    steps: Steps = 4,
+    bits: Bits | None = None,
+    basis: Basis | None = None,
+) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
     problem, pilot_only = Problem.of(view, penalty), stacked(view.serving, tf.squeeze(view.frame.h, -1))
 
     def detect(feedback: Feedback | None) -> Detection:

@@ -2,16 +2,21 @@
 
 import tensorflow as tf
 
-from ..schemes.options import built_in
+from ..schemes.options import Bits, built_in
 from ..signals.feedback import Detector
 from ..tensors.links import count
 from ..view import View
-from .steps import detection
+from .steps import detection, moments_at_cpu
 
 
 @built_in(iterative=False, distributed=True)
-def lsfd(view: View) -> Detector:
+def lsfd(view: View, *, bits: Bits | None = None) -> Detector:
     """The APs send their filter outputs alone, so fading counts as noise, and nothing is cancelled."""
-    combined = view.moments.model(view.local.z).combine(view.lsfd_weights)
+    known = moments_at_cpu(view, bits)
+    local = known.moments.model(view.local.z)
+    if bits is not None:
+        z, distortion, _ = view.fronthaul.send_samples(local.z, view.fronthaul.aps_of(view.links), bits)
+        local = local._replace(z=z, noise=local.noise + distortion[:, 0])
+    combined = local.combine(known.lsfd_weights)
     sent = count(view.serving, (1, 2), tf.float64) * view.local.z.shape[1]
     return lambda feedback: detection(view, combined, feedback, sent)

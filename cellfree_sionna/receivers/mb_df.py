@@ -7,13 +7,13 @@ import numpy as np
 import tensorflow as tf
 
 from ..layers.demapper import SoftMMSEDemapper
-from ..schemes.options import built_in, within
+from ..schemes.options import Basis, Bits, built_in, within
 from ..signals.estimates import Combined, Estimate, SoftSymbols
 from ..signals.feedback import Detection, Detector, Feedback
 from ..tensors.channels import applied
 from ..tensors.linalg import abs_squared, dimensions, merge_axes, tiny
 from ..view import View
-from .steps import residual_variance, sent_raw
+from .steps import residual_variance, samples_at_cpu, sent_raw
 
 #: Users outside the group being decided are cancelled in one product, so that each step touches little.
 _MOST_GROUPS, _LEAST_GROUP = 4, 16
@@ -125,8 +125,15 @@ def run_branches(view: View, feedback: Feedback | None, branches: int) -> Branch
 
 
 @built_in()
-def mb_df(view: View, *, branches: Annotated[int, within(1, 64)] = 8) -> Detector:
+def mb_df(
+    view: View,
+    *,
+    branches: Annotated[int, within(1, 64)] = 8,
+    bits: Bits | None = None,
+    basis: Basis | None = None,
+) -> Detector:
     """Each branch decides and cancels the users in another order, the first by falling SINR."""
+    view = samples_at_cpu(view, bits, basis)
 
     def detect(feedback: Feedback | None) -> Detection:
         result = run_branches(view, feedback, branches)

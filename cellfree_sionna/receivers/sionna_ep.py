@@ -2,14 +2,16 @@
 
 from sionna.phy import mimo
 
-from ..schemes.options import Steps, built_in
+from ..schemes.options import Basis, Bits, Steps, built_in
 from ..signals.feedback import Detector
 from ..view import View
 from .sionnas import block, on_all_aps, per_symbol
+from .steps import samples_at_cpu
 
 
 @built_in(iterative=False)
-def ep(view: View, *, steps: Steps = 10) -> Detector:
+def ep(view: View, *, steps: Steps = 10, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
     # In single precision, its matrices cannot be inverted where strong users share a direction.
     detector = block(view, mimo.EPDetector, "bit", l=steps, precision="double")
     return on_all_aps(view, per_symbol(detector), 4 * view.num_users**2)

@@ -5,11 +5,12 @@ from typing import Annotated, Any
 import numpy as np
 from sionna.phy import mimo
 
-from ..schemes.options import built_in, within
+from ..schemes.options import Basis, Bits, built_in, within
 from ..schemes.setup import Setup
 from ..signals.feedback import Detector
 from ..view import View
 from .sionnas import block, on_all_aps, per_symbol
+from .steps import samples_at_cpu
 
 
 class _Unbounded(int):
@@ -26,7 +27,14 @@ def obstacle(setup: Setup, **_: Any) -> str | None:
 
 
 @built_in(iterative=False)
-def k_best(view: View, *, k: Annotated[int, within(1, 4096)] = 64) -> Detector:
+def k_best(
+    view: View,
+    *,
+    k: Annotated[int, within(1, 4096)] = 64,
+    bits: Bits | None = None,
+    basis: Basis | None = None,
+) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
     num_users, points = view.num_users, 2**view.bits_per_symbol
     detector = block(view, mimo.KBestDetector, "bit", num_users, _Unbounded(min(k, points**num_users)), "qam")
     return on_all_aps(view, per_symbol(detector), num_users * (num_users + k * points))

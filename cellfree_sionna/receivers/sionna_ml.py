@@ -1,15 +1,18 @@
 """`sionna-ml`: Sionna's `MaximumLikelihoodDetector`."""
 
+from typing import Any
+
 from sionna.phy import mimo
 
-from ..schemes.options import built_in
+from ..schemes.options import Basis, Bits, built_in
 from ..schemes.setup import Setup
 from ..signals.feedback import Detector
 from ..view import View
 from .sionnas import block, on_all_aps
+from .steps import samples_at_cpu
 
 
-def obstacle(setup: Setup) -> str | None:
+def obstacle(setup: Setup, **_: Any) -> str | None:
     most_bits, bits = 16, setup.bits_per_symbol * setup.num_users
     if bits > most_bits:
         return (
@@ -20,6 +23,7 @@ def obstacle(setup: Setup) -> str | None:
 
 
 @built_in(iterative=False)
-def maximum_likelihood(view: View) -> Detector:
+def maximum_likelihood(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
     detector = block(view, mimo.MaximumLikelihoodDetector, "bit", "app", view.num_users, "qam")
     return on_all_aps(view, detector, view.num_users * 2 ** (view.bits_per_symbol * view.num_users))

@@ -2,13 +2,15 @@
 
 from sionna.phy import mimo
 
-from ..schemes.options import built_in
+from ..schemes.options import Basis, Bits, built_in
 from ..signals.feedback import Detector
 from ..view import View
 from .sionnas import block, on_all_aps
+from .steps import samples_at_cpu
 
 
 @built_in()
-def mmse_pic(view: View) -> Detector:
+def mmse_pic(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
     detector = block(view, mimo.MMSEPICDetector, "bit", "app", 1, "qam")
     return on_all_aps(view, detector, 4 * view.num_users**2, priors=True)

@@ -33,6 +33,8 @@ Target = Annotated[float, within(0, 1e30, open_below=True), _NUMBER]
 Cap = Annotated[int, within(1, MOST), _NUMBER]
 Steps = Annotated[int, within(1, 200)]
 Mean = Literal["db", "linear"]
+Bits = Annotated[int, within(1, 14), _NUMBER]
+Basis = Literal["antenna", "eigen"]
 
 
 class Options(Section):

@@ -64,6 +64,10 @@ class Scheme:
         return "genie" in self.name
 
     @property
+    def quantizes(self) -> bool:
+        return self.options.get("bits") is not None
+
+    @property
     def serves_everyone(self) -> bool:
         return self.name == "all" and self.max_users_per_ap is None
 

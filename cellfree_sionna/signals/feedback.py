@@ -63,6 +63,8 @@ class Detection(NamedTuple):
     """`[batch, num_users]`, if the detector has one. The first round's gives the spectral efficiency."""
     serving: tf.Tensor | None = None
     """The links used so far, if they are not the selector's."""
+    decodings: tf.Tensor | None = None
+    """Codewords that the receiver itself decoded for this round, `[batch]`."""
 
 
 #: Called once per round. The first has no feedback.

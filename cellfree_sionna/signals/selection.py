@@ -13,3 +13,4 @@ class Selection(NamedTuple):
     decodings: Any = 0.0  #: [batch]
     score: tf.Tensor | None = None  #: shaped as `serving`: which links a cap drops last. By default β
     link_weights: tf.Tensor | None = None  #: shaped as `serving`, in [0, 1], if the links are soft
+    traffic: Any = None  #: the bits that choosing took, if the receiver quantises

@@ -20,6 +20,11 @@ PER_ITERATION = {
     "max_users_per_ap": pa.int64(),
     "fronthaul": pa.float64(),
     "decodings": pa.int64(),
+    "fronthaul_bits": pa.float64(),
+    "fronthaul_bits_up": pa.float64(),
+    "fronthaul_bits_down": pa.float64(),
+    "busiest_ap_bits": pa.float64(),
+    "round_trips": pa.float64(),
 }
 PER_USER = ["se", "se_frame"]
 #: One row per point and trial

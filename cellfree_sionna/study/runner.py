@@ -62,30 +62,41 @@ class Runner:
         draw = self._stage("draw", self._draw, seed)
         for snr_db in dict.fromkeys(point.snr_db for point in points):
             frame = self._stage("observe", self._observe, draw, tf.constant(snr_db, tf.float32), seed)
-            for name in dict.fromkeys(point.selector for point in points if point.snr_db == snr_db):
+            # A selector's scores are quantised only for the receivers that quantise.
+            groups: dict[tuple[str, bool], list[Scheme]] = {}
+            for point in (point for point in points if point.snr_db == snr_db):
+                receiver = job.receivers[point.receiver]
+                groups.setdefault((point.selector, receiver.quantizes), []).append(receiver)
+            for (name, quantized), wanted in groups.items():
                 selector, where = job.selectors[name], f"in trial {trial} at {snr_db:g} dB"
                 with _blaming(f"The selector '{name}'", where):
-                    selection = self._stage(("select", name), partial(self._select, selector), frame, seed)
-                wanted = [
-                    job.receivers[p.receiver] for p in points if (p.selector, p.snr_db) == (name, snr_db)
-                ]
+                    select = partial(self._select, selector, quantized)
+                    selection = self._stage(("select", name, quantized), select, frame, seed)
                 where = f"with the selector '{name}' {where}"
-                for receiver, measured in self._receive(
+                for text, measured in self._receive(
                     wanted, selector, where, frame, seed, selection, draw.bits
                 ):
-                    record = {"seed": job.seed, "trial": trial} | Point(name, receiver, snr_db)._asdict()
+                    record = {"seed": job.seed, "trial": trial} | Point(name, text, snr_db)._asdict()
                     records.append(record | _plain(measured, draw.deployment if trial == 0 else None))
         return records
 
     def _receive(
-        self, receivers: list[Scheme], selector: Scheme, where: str, *arguments: Any
+        self,
+        receivers: list[Scheme],
+        selector: Scheme,
+        where: str,
+        frame: Any,
+        seed: tf.Tensor,
+        selection: Any,
+        bits: tf.Tensor,
     ) -> Iterator[tuple[str, Record]]:
         groups = [[r for r in receivers if r.distributed], *([r] for r in receivers if not r.distributed)]
         for group in filter(None, groups):
             names = [receiver.text for receiver in group]
             measure = partial(self._measure, group, selector.serves_everyone)
             with _blaming(f"The receiver '{', '.join(names)}'", where):
-                measured = self._stage(("receive", selector.serves_everyone, *names), measure, *arguments)
+                key = "receive", selector.serves_everyone, selection.traffic is None, *names
+                measured = self._stage(key, measure, frame, seed, selection, bits)
             for receiver in group:
                 if not measured[receiver.text].pop("sound"):
                     raise InputError(f"{chain.unsound(receiver)}, {where}. Nothing of that trial was stored.")
@@ -97,9 +108,9 @@ class Runner:
     def _observe(self, draw: Any, snr_db: tf.Tensor, seed: tf.Tensor) -> Any:
         return self._transmission.observe(draw, snr_db, seed)
 
-    def _select(self, selector: Scheme, frame: Any, seed: tf.Tensor) -> Any:
+    def _select(self, selector: Scheme, quantized: bool, frame: Any, seed: tf.Tensor) -> Any:
         observation, truth = frame
-        return chain.select(View(self._processing, observation, seed), selector, truth)
+        return chain.select(View(self._processing, observation, seed), selector, truth, quantized)
 
     def _measure(
         self,
@@ -119,7 +130,6 @@ class Runner:
             wrong = count((reception.bits_hat != bits) & heard[..., None], 3)
             load = count(reception.serving & heard[:, None], 3)
             se, se_frame = chain.spectral_efficiencies(view, receiver, reception)
-            rounds = tf.range(1, wrong.shape[0] + 1, dtype=tf.float64)
             measured[receiver.text] = {
                 "sound": reception.sound,
                 "heard": heard[0],
@@ -128,11 +138,11 @@ class Runner:
                 "links": count(load, (1, 2)),
                 "max_users_per_ap": tf.reduce_max(load, (1, 2)),
                 "fronthaul": reception.fronthaul[:, 0] + selection.fronthaul,
-                "decodings": rounds * bits.shape[1] + selection.decodings,
+                "decodings": reception.decodings[:, 0] + selection.decodings,
                 "se": se[0],
                 "se_frame": se_frame[0],
                 "serving": reception.serving[-1, 0] & heard,
-            }
+            } | {name: sent[:, 0] for name, sent in chain.bit_counts(selection, reception).items()}
         return measured
 
 

@@ -12,7 +12,7 @@ from cellfree_sionna import (
     register_receiver,
     register_selector,
 )
-from cellfree_sionna.receivers.feedback_ic import reestimated
+from cellfree_sionna.detection.refinement import reestimated
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
 from tests.support import tiny, view_of
 
@@ -47,7 +47,8 @@ def test_sionnas_detectors_take_more_symbol_vectors_than_an_integer_can_count(re
 
 def test_known_data_refines_the_channel_by_as_much_as_is_stated():
     view, h, x = view_of(tiny(), 10.0, batch=300)
-    refined = reestimated(view.frame, view.links, SoftSymbols(tf.constant(x), tf.zeros(x.shape)))
+    symbols = view.links.of_user(x)
+    refined = reestimated(view.frame, view.links, SoftSymbols(symbols, tf.zeros(symbols.shape)))
     truth = (h * np.sqrt(view.observation.power)[:, None, None]).reshape(refined.h.shape)
     before, after = (np.sum(np.abs(frame.h - truth) ** 2, (1, 3)) for frame in (view.frame, refined))
     stated = np.trace(refined.error, axis1=2, axis2=3).real * refined.snr.numpy()
