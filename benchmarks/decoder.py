@@ -1,5 +1,9 @@
-"""`FastLDPC5GDecoder` against Sionna's decoder, and against what the core's divider allows."""
+"""`FastLDPC5GDecoder` against Sionna's decoder, in its own settings, and against the core's arithmetic.
 
+Run alone, it measures the last two. `benchmarks.speed` adds Sionna's, whose tuning takes minutes.
+"""
+
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,11 +14,12 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from cellfree_sionna import FastLDPC5GDecoder
 from cellfree_sionna.fec.graph import tanner_graph
-from cellfree_sionna.kernels.runtime import kernel, one_thread_per_kernel, vectors
-from cellfree_sionna.kernels.simd import LANES, load, store
+from cellfree_sionna.kernels.runtime import aligned, kernel, one_thread_per_kernel
+from cellfree_sionna.kernels.simd import LANES, load, minimum, store
 from cellfree_sionna.study.limits import usable_cores
+from cellfree_sionna.study.tables import markdown_table
 
-from .measuring import Ratio, on_threads, side_by_side
+from .measuring import Ratio, on_threads, side_by_side, write_report
 
 #: k, n, the codewords of one measurement, the batch sizes tried for Sionna, and the target
 _CODES = (
@@ -22,6 +27,21 @@ _CODES = (
     (1024, 2048, 512, (8, 32, 128), 6),
     (4224, 8448, 128, (8, 32), 6),
 )
+
+_LAYERED = {"cn_schedule": "layered", "num_iter": 10}
+_MIN_SUM = {"cn_update": "offset-minsum", **_LAYERED}
+_DECODERS: dict[str, dict[str, Any]] = {
+    "Exact, flooding, 20 iterations (default)": {},
+    "Exact, flooding, 20, `early_stop`": {"early_stop": True},
+    "Exact, layered, 10 iterations": _LAYERED,
+    "Offset min-sum, layered, 10 iterations": _MIN_SUM,
+    "Offset min-sum, layered, 10, `early_stop`": _MIN_SUM | {"early_stop": True},
+    "Offset min-sum, layered, 20 iterations": _MIN_SUM | {"num_iter": 20},
+}
+#: k, n, Eb/N0 in dB, and the number of codewords, at block error rates near 1e-2 and 1e-3
+_ERROR_POINTS = ((128, 256, 2.7, 2**15), (128, 256, 3.25, 2**18), (1024, 2048, 1.6, 2**13))
+#: Vector operations for an edge of layered min-sum, without loads and stores
+_MIN_SUM_OPERATIONS = 14
 
 
 class Setting(NamedTuple):
@@ -34,9 +54,13 @@ class Setting(NamedTuple):
 def noisy_codewords(encoder: LDPC5GEncoder, count: int, ebno_db: float = 3.0) -> tuple[np.ndarray, tf.Tensor]:
     rng = np.random.default_rng(0)
     bits = rng.integers(2, size=(count, encoder.k)).astype(np.float32)
-    mean = 4 * encoder.coderate * 10 ** (ebno_db / 10)
-    noise = np.sqrt(2 * mean) * rng.standard_normal((count, encoder.n), np.float32)
-    return bits, tf.cast(mean * (2 * encoder(bits) - 1) + noise, tf.float32)
+    return bits, tf.constant(_with_noise(encoder(bits).numpy(), encoder.coderate, ebno_db, rng))
+
+
+def _with_noise(code_bits: np.ndarray, rate: float, ebno_db: float, rng: np.random.Generator) -> np.ndarray:
+    """The LLRs of BPSK in Gaussian noise."""
+    mean = 4 * rate * 10 ** (ebno_db / 10)
+    return mean * (2 * code_bits - 1) + (2 * mean) ** 0.5 * rng.standard_normal(code_bits.shape, np.float32)
 
 
 class Rival:
@@ -86,7 +110,7 @@ def ratios() -> tuple[list[Ratio], list[str], Setting]:
             found.append(
                 Ratio("The same with `early_stop`, at 3 dB", f"{early:,.0f} {sides}", early / theirs, 20)
             )
-            notes += [_block_errors(encoder, rival.decoders[best[:2]], best.batch), _limit(encoder, llr)]
+            notes.append(_block_errors(encoder, rival.decoders[best[:2]], best.batch))
     return found, notes, chosen[0]
 
 
@@ -102,25 +126,110 @@ def _block_errors(encoder: LDPC5GEncoder, sionna: Any, batch: int) -> str:
     )
 
 
-@kernel
-def _divide(size: int, rounds: int) -> float:
-    room = vectors(size)
-    room[:] = 1.5
-    for _ in range(rounds):
-        for index in range(size):
-            store(room, index, 3 / load(room, index))
-    return room.sum()
-
-
-def _limit(encoder: LDPC5GEncoder, llr: tf.Tensor) -> str:
-    updates, size, rounds = len(tanner_graph(encoder).edge_variable) * 20 * len(llr), 64, 200_000
+def _on_one_core(*works: Callable[[], Any]) -> np.ndarray:
+    """The median CPU seconds of each. They take turns, and an eager decoder then stays in this thread."""
+    seconds = np.zeros((10, len(works)))
     with one_thread_per_kernel():
-        decoding, dividing = side_by_side(
-            partial(FastLDPC5GDecoder(encoder), llr), partial(_divide, size, rounds)
-        )
-    rate, limit = updates / decoding, size * rounds * LANES / dividing / 2
+        for turn, index in np.ndindex(seconds.shape):
+            start = time.thread_time()
+            works[index]()
+            seconds[turn, index] = time.thread_time() - start
+    return np.median(seconds[1:], 0)
+
+
+def _speeds(encoder: LDPC5GEncoder) -> str:
+    """At 0 dB few codewords settle or pass their checks, so the decoders make all their iterations."""
+    decoders = [FastLDPC5GDecoder(encoder, **options) for options in _DECODERS.values()]
+    count, columns = 2**12, []
+    for ebno_db in (0.0, 3.0):
+        llr = noisy_codewords(encoder, count, ebno_db)[1]
+        seconds = _on_one_core(*(partial(decoder, llr) for decoder in decoders))
+        columns.append([f"{count / each:,.0f} ({seconds[0] / each:.2f}×)" for each in seconds])
+    header = [f"({encoder.k}, {encoder.n}), codewords/s on one core", "Eb/N0 = 0 dB", "3 dB"]
+    return markdown_table(header, zip(_DECODERS, *columns, strict=True))
+
+
+def _failures() -> str:
+    header, columns, batch, rng = ["Failed codewords"], [], 2**10, np.random.default_rng(1)
+    for k, n, ebno_db, count in _ERROR_POINTS:
+        encoder, failures = LDPC5GEncoder(k, n), np.zeros(len(_DECODERS), int)
+        decoders = [FastLDPC5GDecoder(encoder, **options) for options in _DECODERS.values()]
+        bits = rng.integers(2, size=(batch, k)).astype(np.float32)
+        code_bits = encoder(bits).numpy()
+        for _ in range(count // batch):
+            llr = _with_noise(code_bits, k / n, ebno_db, rng)
+            failures += [np.any(decoder(llr).numpy() != bits, 1).sum() for decoder in decoders]
+        header.append(f"{count:,} of ({k}, {n}) at {ebno_db} dB")
+        columns.append([f"{each:,} ({each / failures[0]:.2f}×)" for each in failures])
+    return markdown_table(header, zip(_DECODERS, *columns, strict=True))
+
+
+def _few_long_codewords() -> str:
+    encoder = LDPC5GEncoder(4224, 8448)
+    decoder, llr = FastLDPC5GDecoder(encoder), noisy_codewords(encoder, 64, 1.5)[1]
+    slots = tf.split(llr, len(llr) // 8)
+    full, few = _on_one_core(partial(decoder, llr), lambda: [decoder(slot) for slot in slots])
     return (
-        f"One core updates {rate / 1e9:.2f} billion edges per second. Each update has two divisions, and "
-        f"a loop of nothing but divisions allows {limit / 1e9:.2f} billion. "
-        f"So the decoder is at {rate / limit:.0%} of that limit."
+        f"At 1.5 dB, one core decodes {len(llr) / full:,.0f} codewords/s of (4224, 8448) in a batch of "
+        f"{len(llr)}. In batches of 8, a codeword takes {few / full:.2f} times as long.\n"
     )
+
+
+@kernel
+def _divide(room: np.ndarray, rounds: int) -> None:
+    for _ in range(rounds):
+        for index in range(len(room) // LANES):
+            store(room, index, 3 / load(room, index))
+
+
+@kernel
+def _mix_shorts(room: np.ndarray, rounds: int) -> None:
+    """Three operations a round, in independent chains."""
+    a, b, c, d, e, f = (
+        load(room, 0),
+        load(room, 1),
+        load(room, 2),
+        load(room, 3),
+        load(room, 4),
+        load(room, 5),
+    )
+    for _ in range(rounds // 2):
+        a, b, c, d, e, f = a - b, b, c ^ d, d, minimum(e, f), f
+        a, b, c, d, e, f = a, b ^ a, c, d - c, e, f - e
+    store(room, 0, a ^ b ^ c ^ d ^ e ^ f)
+
+
+def _limits(encoder: LDPC5GEncoder) -> str:
+    llr, rounds = noisy_codewords(encoder, 2**12, 0.0)[1], 2**17
+    floats, shorts = aligned(64 * LANES, np.dtype(np.float32)), aligned(12 * LANES, np.dtype(np.int16))
+    floats[:], shorts[:] = 1.5, np.arange(len(shorts))
+    exact, min_sum, dividing, mixing = _on_one_core(
+        partial(FastLDPC5GDecoder(encoder), llr),
+        partial(FastLDPC5GDecoder(encoder, **_MIN_SUM), llr),
+        partial(_divide, floats, rounds),
+        partial(_mix_shorts, shorts, 64 * rounds),
+    )
+    edges = len(tanner_graph(encoder).edge_variable) * len(llr) / 1e9
+    divisions, operations = floats.size * rounds / dividing / 1e9, 3 * 64 * rounds * 2 * LANES / mixing / 1e9
+    rows = [
+        ("Exact, flooding", 20 * edges / exact, divisions, "one division"),
+        (
+            "Offset min-sum, layered",
+            10 * edges / min_sum,
+            operations / _MIN_SUM_OPERATIONS,
+            f"{_MIN_SUM_OPERATIONS} operations on shorts",
+        ),
+    ]
+    return markdown_table(
+        ["Billions of edges/s at 0 dB", "Measured", "Limit", "Set by, per edge"],
+        ((name, f"{rate:.2f}", f"{limit:.2f}", cause) for name, rate, limit, cause in rows),
+    )
+
+
+def main() -> None:
+    short = LDPC5GEncoder(128, 256)
+    write_report("decoder", _speeds(short), _failures(), _few_long_codewords(), _limits(short))
+
+
+if __name__ == "__main__":
+    main()
