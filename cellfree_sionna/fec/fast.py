@@ -81,9 +81,9 @@ class FastLDPC5GDecoder(Block):
         cn_update, cn_schedule = check_rule(cn_update, cn_schedule)
         self._layered = cn_schedule == "layered"
         if cn_update in _OFFSETS:
-            rule = min_sum(self._layered, early_stop, _OFFSETS[cn_update])
+            rule = partial(min_sum, self._layered, early_stop, _OFFSETS[cn_update])
         else:
-            rule = sum_product(self._layered, early_stop)
+            rule = partial(sum_product, self._layered, early_stop)
         graph = tanner_graph(encoder)
         self._lanes = LaneDecoder(encoder, graph, rule)
         infobits = check_flag("return_infobits", return_infobits)
@@ -121,6 +121,11 @@ class FastLDPC5GDecoder(Block):
     def num_iter(self, value: int) -> None:
         self._num_iter = check_num_iter(value)
         warn_of_encoder(self.encoder, self.n, self._num_iter, self._layered)
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *args: Any, **kwargs: Any) -> tf.Tensor:
+        # Sionna's way in takes as long as dozens of short codewords, and is needed only to build.
+        return self.call(*args, **kwargs) if self.built else super().__call__(*args, **kwargs)
 
     def _convert_to_tensor(self, value: Any) -> Any:
         # An eager call runs no TensorFlow operation, since those can hang in a forked process.

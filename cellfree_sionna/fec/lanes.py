@@ -1,6 +1,7 @@
 """A 5G LDPC code laid out in a kernel's vector lanes, and its decoding on NumPy arrays."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +17,13 @@ if TYPE_CHECKING:
 
 
 class LaneDecoder:
-    """Decodes an encoder's code by one rule. Several threads may call it at once."""
+    """Decodes an encoder's code by one rule. Several threads may call it at once.
 
-    def __init__(self, encoder: "LDPC5GEncoder", graph: TannerGraph, rule: Rule) -> None:
+    It is given the function that returns the rule, since that can be pickled and a kernel cannot.
+    """
+
+    def __init__(self, encoder: "LDPC5GEncoder", graph: TannerGraph, make_rule: Callable[[], Rule]) -> None:
+        self._make_rule, rule = make_rule, make_rule()
         z, lanes = encoder.z, VECTOR_BYTES // rule.neutral.itemsize
         group = lanes // math.gcd(z, lanes)
         size, num_checks = z * group // lanes, len(graph.check_start) - 1
@@ -38,7 +43,6 @@ class LaneDecoder:
         def starts(owner: np.ndarray) -> np.ndarray:
             return np.r_[0, np.cumsum(np.bincount(owner))].astype(np.int64)
 
-        self._rule = rule
         self._rings = Rings(
             size=size,
             lanes=lanes,
@@ -61,7 +65,8 @@ class LaneDecoder:
 
     def decode(self, llr: np.ndarray, wanted: np.ndarray, num_iter: int, hard: bool) -> np.ndarray:
         """From LLRs [rows, n] to the variables `wanted` of the `TannerGraph`, in single precision."""
-        rings, neutral, leaving = self._rings, self._rule.neutral, self._offset[wanted]
+        rings, rule, leaving = self._rings, self._make_rule(), self._offset[wanted]
+        neutral = rule.neutral
         # Always a read-only view, so that numba compiles one version of the kernel.
         with np.errstate(over="ignore"):
             rows = np.ascontiguousarray(llr, np.float32).view()
@@ -77,7 +82,7 @@ class LaneDecoder:
             codeword, age = np.zeros((2, rings.group), np.int64)
             data = rows[start:stop], self._sent, out[start:stop], leaving
             room = channel, belief, message, scratch, row, codeword, age
-            if not self._rule.kernel(rings, *data, *room, neutral, num_iter, hard):
+            if not rule.kernel(rings, *data, *room, neutral, num_iter, hard):
                 raise InputError("llr holds NaN.")
 
         in_parallel(work, len(rows), rings.group)

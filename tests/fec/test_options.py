@@ -1,4 +1,5 @@
 import multiprocessing
+import pickle
 
 import numpy as np
 import pytest
@@ -68,6 +69,13 @@ def test_every_way_to_give_num_iter():
     assert_array_equal(traced(2), expected)
     decoder.num_iter = 2
     assert_array_equal(decoder(LLR.tolist()), expected)
+
+
+def test_it_can_be_sent_to_another_process():
+    decoder = FastLDPC5GDecoder(ENCODER, hard_out=False)
+    pickled = pickle.dumps(decoder)
+    assert b"numba" not in pickled
+    assert_array_equal(pickle.loads(pickled)(LLR), decoder(LLR))
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

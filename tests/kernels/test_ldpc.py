@@ -13,7 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from cellfree_sionna import FastLDPC5GDecoder, InputError
 from cellfree_sionna.fec.graph import tanner_graph
-from cellfree_sionna.fec.reference import ReferenceDecoder
+from cellfree_sionna.fec.reference import ReferenceDecoder, sionna_decoder
 from cellfree_sionna.kernels.runtime import one_thread_per_kernel
 from tests.fec.test_fast import noisy
 
@@ -112,7 +112,7 @@ def test_the_names_mean_what_they_do_in_sionna(encoders, update, schedule):
     encoder = encoders[2]
     llr, wanted = rounded(noisy(encoder, 4, 1.0)[1]), np.arange(300)
     ours = FastLDPC5GDecoder(encoder, False, num_iter=2, cn_update=update, cn_schedule=schedule)
-    theirs = ReferenceDecoder(encoder, 2, update, schedule, "single")
+    theirs = ReferenceDecoder(sionna_decoder(encoder, update, schedule, num_iter=2))
     assert_allclose(ours.decode_variables(llr, wanted), theirs.decode_variables(llr, wanted), atol=2e-3)
 
 
@@ -123,7 +123,7 @@ from cellfree_sionna.kernels.min_sum import min_sum
 from cellfree_sionna.kernels.sum_product import sum_product
 
 encoder, graph, llr = pickle.load(sys.stdin.buffer)
-rules = sum_product(False, False), min_sum(True, False, 0.5)
+rules = lambda: sum_product(False, False), lambda: min_sum(True, False, 0.5)
 results = [LaneDecoder(encoder, graph, rule).decode(llr, graph.sent, 10, False) for rule in rules]
 pickle.dump(results, sys.stdout.buffer)
 """
