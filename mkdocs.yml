@@ -32,6 +32,7 @@ nav:
       - scenarios.md
       - input-files.md
       - schemes.md
+      - decoders.md
       - results.md
       - clusters.md
       - limits.md
