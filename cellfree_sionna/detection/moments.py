@@ -91,8 +91,6 @@ class Sampler(NamedTuple):
     def in_numba(self) -> Moments:
         """The same sums in single precision, without gradients."""
         seen, links = self.observation, self.links
-        if seen.deployment.root.shape[4] > seen.deployment.root.shape[3]:
-            return self.in_tensorflow()
         noise = tf.squeeze(self.frame.noise_covariance(suppressed(self.combiner, links)), -1)
         matrices = merge_axes(seen.deployment.root), merge_axes(seen.estimator), noise
         first_link = tf.pad(tf.cumsum(merge_axes(count(links.serving, 2))), [[1, 0]])
@@ -140,11 +138,14 @@ def _run_kernel(inputs: tuple[Any, ...], settings: tuple[Any, ...]) -> tuple[np.
         np.empty(shape, np.float32),
         np.empty(shape[0], np.float32),
     )
+    columns = arrays[0].shape[3] // 2
     rest = (0,) * size, *arrays, bool(perfect), *settings
-    at_once = max(1, _NORMALS_AT_ONCE // (count * size * num_draws))
+    at_once = max(1, _NORMALS_AT_ONCE // (count * columns * num_draws))
     for first in range(0, num_aps, at_once):
         aps = range(first, min(first + at_once, num_aps))
-        normals = (_kept_normals if at_once >= num_aps else _normals)(int(key), aps, num_draws, count, size)
+        normals = (_kept_normals if at_once >= num_aps else _normals)(
+            int(key), aps, num_draws, count, columns
+        )
         run_kernel(
             compiled.sum_over_draws, len(aps), (gain.view(np.float32), power, norm), normals, first, *rest
         )

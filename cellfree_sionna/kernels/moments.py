@@ -11,7 +11,7 @@ import numpy as np
 from .elementary import complex_normal, philox
 from .lanes import Complex, add_product, conj, dot, factorise, get, put, solve, times
 from .runtime import inlined, kernel, vectors
-from .simd import LANES, choose, lane_sum, load, spread
+from .simd import LANES, choose, lane_sum, load, spread, sqrt
 
 MR, LP_MMSE, L_MMSE = range(3)
 
@@ -56,16 +56,43 @@ def _fade(
     h: np.ndarray,
     received: np.ndarray,
 ) -> None:
-    """One AP's channels and received pilots, from a random vector per user and then per pilot."""
-    num_users, size = root.shape[:2]
+    """One AP's scattered channels and received pilots, from a random vector per user and then per pilot."""
+    (num_users, size), columns = root.shape[:2], root.shape[2] // 2
     num_pilots = len(received) // (2 * size * LANES)
-    for index in range(num_pilots * size):
-        put(received, index, get(normals, num_users * size + index))
+    for index in range(num_pilots):
+        for antenna in range(size):
+            put(received, index * size + antenna, get(normals, (num_users + index) * columns + antenna))
     for user in range(num_users):
-        _apply(root[user], amplitude[user], normals, user * size, h, user * size)
+        _apply(root[user], amplitude[user], normals, user * columns, h, user * size)
         for antenna in range(size):
             at, part = pilot[user] * size + antenna, times(get(h, user * size + antenna), num_pilots**0.5)
             put(received, at, (get(received, at)[0] + part[0], get(received, at)[1] + part[1]))
+
+
+@inlined
+def _add_lines_of_sight(
+    root: np.ndarray,
+    amplitude: np.ndarray,
+    pilot: np.ndarray,
+    normals: np.ndarray,
+    h: np.ndarray,
+    known_phase: bool,
+    estimates: np.ndarray,
+    received: np.ndarray,
+) -> None:
+    """Turn `root`'s last column by a random phase. Add it to `h`, and to the estimates or else the pilots."""
+    num_users, size = root.shape[:2]
+    out, factor = (
+        (estimates, 1.0) if known_phase else (received, (len(received) // (2 * size * LANES)) ** 0.5)
+    )
+    for user in range(num_users):
+        normal = get(normals, user * (size + 1) + size)
+        turn = times(normal, amplitude[user] / sqrt(normal[0] * normal[0] + normal[1] * normal[1]))
+        for antenna in range(size):
+            mean, own = _entry(root[user], antenna, size), user * size + antenna
+            at = own if known_phase else pilot[user] * size + antenna
+            put(h, own, add_product(get(h, own), mean, turn))
+            put(out, at, add_product(get(out, at), mean, times(turn, factor)))
 
 
 @inlined
@@ -161,6 +188,7 @@ def sum_over_draws(
     h, room = vectors(rows * width).reshape(rows, -1), vectors(rows * width)
     estimates, received, scratch = vectors(width), vectors(2 * num_pilots * size), vectors(2 * size * size)
     everyone = np.arange(num_users, dtype=np.int32)
+    rician, known_phase = root.shape[3] > 2 * size, estimator.shape[3] > 2 * size
     for ap in range(first_ap + start, first_ap + stop):
         first, last, example = first_link[ap], first_link[ap + 1], ap // (len(root) // len(pilot))
         if first == last:
@@ -170,8 +198,18 @@ def sum_over_draws(
         weights = room[: rows * len(users) * 2 * size * LANES].reshape(rows, -1)
         norm[first:last] = 0
         for row in range(rows):
-            _fade(root[ap], amplitude[example], pilot[example], normals[ap - first_ap, row], h[row], received)
-            _estimate(estimator[ap], amplitude[example], pilot[example], known, received, estimates)
+            matrices, sent, pilots, drawn = (
+                root[ap],
+                amplitude[example],
+                pilot[example],
+                normals[ap - first_ap, row],
+            )
+            _fade(matrices, sent, pilots, drawn, h[row], received)
+            if rician and not known_phase:
+                _add_lines_of_sight(matrices, sent, pilots, drawn, h[row], False, estimates, received)
+            _estimate(estimator[ap], sent, pilots, known, received, estimates)
+            if known_phase:
+                _add_lines_of_sight(matrices, sent, pilots, drawn, h[row], True, estimates, received)
             valid = (1 << min(LANES, num_draws - row * LANES)) - 1
             h_hat = h[row] if perfect else estimates
             _filter(h_hat, noise[ap], users, known, combiner, loading, valid, weights[row], scratch)
