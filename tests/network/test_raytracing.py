@@ -5,12 +5,15 @@ import sys
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from scipy.constants import speed_of_light
 
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.network import raytracing
 from cellfree_sionna.network.raytracing import traced
+from cellfree_sionna.ofdm.sources import TracedPaths
 from cellfree_sionna.scenario import Scenario
+from cellfree_sionna.tensors.seeds import as_seed
 
 # A metal screen in the plane x = 50 m, 10 m wide and 30 m high.
 SCREEN = """<scene version="2.1.0">
@@ -91,3 +94,45 @@ def test_bad_scenes_and_positions(screen, tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             traced(scenario_in(scene, [[0, 0, 5]], [user], changes))
+
+
+def test_a_grid_gets_the_ray_tracers_own_frequency_response(screen):
+    aps, users = [[30, -4, 5]], [[30, 6, 5]]
+    grid = {"frame.num_subcarriers": 16, "frame.subcarrier_spacing_hz": 1e6, "channel.speed_m_s": 0}
+    scenario = traced(scenario_in(screen, aps, users, grid))
+    _, h = TracedPaths(scenario, tf.complex128).draw(2, as_seed(0))
+
+    rt = importlib.import_module("sionna.rt")
+    scene = raytracing._load_scene(rt, screen, 2e9)
+    # The first antenna stands at the AP's position, and each next one half a wavelength towards −y.
+    antennas = aps - np.outer(np.arange(4), [0, speed_of_light / 4e9, 0])
+    scene.add(rt.Transmitter("user", position=users[0]))
+    for number, position in enumerate(antennas):
+        scene.add(rt.Receiver(f"antenna-{number}", position=position.tolist()))
+    paths = rt.PathSolver()(scene, samples_per_src=10_000)
+    expected = np.squeeze(
+        paths.cfr(rt.subcarrier_frequencies(16, 1e6), normalize_delays=False, out_type="numpy")
+    )
+    expected *= np.exp(2j * np.pi * (np.arange(16) - 8) * 1e6 * 10 / speed_of_light)
+    found = np.squeeze(h)[:, :, 5] * 10 ** (scenario.channel.noise_dbm / 20)
+    np.testing.assert_allclose(found, [expected] * 2, atol=0.04 * abs(expected).max())
+
+
+def test_a_line_of_sight_turns_with_its_doppler_shift_and_does_not_fade(screen):
+    changes = {"frame.num_subcarriers": 12, "channel.speed_m_s": 30}
+    scenario = traced(scenario_in(screen, [[0, 100, 5]], [[10, 160, 5]], changes))
+    deployment, h = TracedPaths(scenario, tf.complex128).draw(200, as_seed(0))
+    np.testing.assert_allclose(abs(h) ** 2, deployment.gain[0, 0, 0], rtol=1e-5)
+    shift_hz = np.angle(h[:, 0, 0, 0, 0, 1, 0] / h[:, 0, 0, 0, 0, 0, 0]) * 30e3 / (2 * np.pi)
+    np.testing.assert_allclose([-shift_hz.min(), shift_hz.max()], 30 * 2e9 / speed_of_light, rtol=0.01)
+
+
+def test_diffraction_and_scattering_add_paths_and_the_map_has_roofs(ray_tracer):
+    def paths(**changes):
+        changes = {f"channel.{key}": value for key, value in changes.items()} | {"frame.num_subcarriers": 12}
+        scenario = scenario_in("simple_street_canyon", [[-33, 11, 32]], [[27, -3, 1.5]], changes)
+        return traced(scenario).network.paths.shape[2]
+
+    assert paths() < min(paths(diffraction=True), paths(scattering_coefficient=0.3))
+    corners = raytracing.roofs("simple_street_canyon", 2e9)
+    assert len(corners) >= 12 and abs(corners[..., 1]).min() > 5
