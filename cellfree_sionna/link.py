@@ -207,7 +207,7 @@ class CellFreeLink(Layer, keras.Model):
         draw = transmission.draw(self.arguments().batch_size(batch_size), seed, deployment)
         observation, truth = transmission.observe(draw, snr_db, seed, active)
         view = View(transmission.processing, observation, seed)
-        selection = chain.select(view, self._selector, truth)
+        selection = chain.select(view, self._selector, truth, self._receiver.quantizes)
         view = view.served(selection, self._selector.serves_everyone)
         reception = chain.receive(view, transmission.processing.loop, self._receiver, truth)
         require(reception.sound, f"{chain.unsound(self._receiver)}.")
