@@ -3,9 +3,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..paper.names import FIGURES, USUAL, figure_names
 from . import arguments
 
-_FIGURES = "2a, 2b, 3a, 3b, 4a, 4b, cost, claims or goal. By default all but goal."
+_FIGURES = f"Any of {', '.join(FIGURES)}. By default {', '.join(USUAL)}."
 
 
 def reproduce(
@@ -21,7 +22,6 @@ def reproduce(
     scheduler: arguments.Scheduler = None,
 ) -> None:
     """Simulate the paper's figures, and judge its claims. The same command again resumes."""
-    from ..paper.names import figure_names
     from ..study.job import whole_number
 
     names, trials = figure_names(figures or []), whole_number("trials", trials)
