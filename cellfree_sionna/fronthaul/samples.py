@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..signals.observation import Observation, Slot
 from ..tensors import channels, ranking
-from ..tensors.linalg import abs_squared, dimensions, matmul, merge_axes, safe_sqrt, scaled
+from ..tensors.linalg import abs_squared, as_complex, dimensions, matmul, merge_axes, safe_sqrt, scaled
 from ..tensors.links import count
 from .carrier import Fronthaul
 from .codebooks import lloyd_max
@@ -86,18 +86,25 @@ def send_frame(
 
 
 def _estimated_there(fronthaul: Fronthaul, seen: Observation, ap: tf.Tensor, bits: int) -> Observation:
-    """The estimates from the pilots that arrive, without any data. A genie's must be sent too."""
+    """The estimates from the pilots that arrive, without any data.
+
+    Estimates that do not follow from the pilots must be sent too: a genie's, and those that know the phase
+    of a line of sight, whose estimator has a further column.
+    """
 
     def send(values: tf.Tensor, ap: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         arrived, distortion, _ = fronthaul.send_fixed_point(merge_axes(merge_axes(values)), ap, bits)
         return tf.reshape(arrived, dimensions(values)), tf.reshape(distortion, dimensions(values)[:3])
 
+    size = seen.y.shape[2]
+    from_pilots = ~seen.perfect & (seen.estimator.shape[4] == size)
+    estimator = tf.where(from_pilots, seen.estimator[..., :size], 0)
     y_pilot, distortion = send(seen.y_pilot, ap)
     own_pilot = tf.gather(tf.linalg.matrix_transpose(y_pilot), seen.pilot, axis=2, batch_dims=1)
-    h_hat = tf.linalg.matrix_transpose(tf.squeeze(matmul(seen.estimator, own_pilot[..., None]), -1))
-    added = matmul(scaled(seen.estimator, distortion[:, :, None, None]), seen.estimator, adjoint_b=True)
-    given, distortion = send(seen.h_hat, tf.where(seen.perfect, ap, -1))
-    added += tf.linalg.diag(tf.cast(distortion, added.dtype))[:, :, None]
+    h_hat = tf.linalg.matrix_transpose(tf.squeeze(matmul(estimator, own_pilot[..., None]), -1))
+    added = matmul(scaled(estimator, distortion[:, :, None, None]), estimator, adjoint_b=True)
+    given, distortion = send(seen.h_hat, tf.where(from_pilots, -1, ap))
+    added += tf.linalg.diag(as_complex(distortion))[:, :, None]
     return seen._replace(
         y=tf.zeros_like(seen.y),
         h_hat=h_hat + given,

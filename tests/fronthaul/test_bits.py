@@ -118,6 +118,16 @@ def test_a_change_within_the_cells_changes_nothing_at_the_processor(double, rece
     assert np.any((np.abs(before) > 0) & (np.abs(before) < 20))
 
 
+@pytest.mark.parametrize(
+    "changes", [{"receiver__csi": "genie"}, {"channel__model": "rician", "receiver__known_phase": True}]
+)
+def test_estimates_that_the_pilots_do_not_give_are_sent_and_counted(changes):
+    view, _, _ = view_of(tiny(network__num_ap_antennas=2, receiver__outer_iterations=1, **changes), 0.0)
+    exact, (reception, sent) = receive(view, "centralized-ic")[0].llr, receive(view, "centralized-ic:bits=12")
+    assert np.linalg.norm(reception.llr - exact) < 0.005 * np.linalg.norm(exact)
+    assert sent["fronthaul_bits"] == 10 * (64 * 12 + 4 * 14 + 8 * 14 + 3 * 10)
+
+
 def test_a_basis_needs_bits(views):
     with pytest.raises(InputError, match="needs the option bits"):
         receive(views[0], "centralized-ic:basis=eigen")
