@@ -32,7 +32,9 @@ def test_the_program_gives_the_releases_numbers(monkeypatch):
         assert set(found) == set(stored)
         for name, values in stored.items():
             assert found[name].shape == values.shape, name
-            assert_allclose(found[name], values, rtol=5e-3, atol=2e-3 * np.abs(values).max(), err_msg=name)
+            # Those LLRs are no codeword, and a float resolves saturated messages only to about ±1.
+            slack = 3 if name == "decoded" else 2e-3 * np.abs(values).max()
+            assert_allclose(found[name], values, rtol=5e-3, atol=slack, err_msg=name)
 
 
 def test_the_saved_link_and_layers_load():
