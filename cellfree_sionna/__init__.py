@@ -16,10 +16,14 @@ if TYPE_CHECKING:
     from .layers.demapper import SoftMMSEDemapper as SoftMMSEDemapper
     from .layers.local_combiner import LocalMMSECombiner as LocalMMSECombiner
     from .layers.lsfd_combiner import LSFDCombiner as LSFDCombiner
+    from .layers.precoder import CellFreePrecoder as CellFreePrecoder
+    from .layers.quantizer import FronthaulQuantizer as FronthaulQuantizer
     from .layers.selector import LLRMAPSelector as LLRMAPSelector
     from .link import CellFreeLink as CellFreeLink
     from .metrics.costs import fronthaul_load as fronthaul_load
     from .metrics.costs import operation_counts as operation_counts
+    from .metrics.power import control_power as control_power
+    from .metrics.power import downlink_spectral_efficiency as downlink_spectral_efficiency
     from .metrics.spectral import spectral_efficiency as spectral_efficiency
     from .ofdm.detector import CellFreeDetector as CellFreeDetector
     from .ofdm.estimator import CellFreeChannelEstimator as CellFreeChannelEstimator
@@ -52,6 +56,10 @@ _WITH_TENSORFLOW = {
     "CellFreeChannelEstimator": "ofdm.estimator",
     "reused_pilot_pattern": "ofdm.pilots",
     "cell_free_topology": "ofdm.topology",
+    "CellFreePrecoder": "layers.precoder",
+    "control_power": "metrics.power",
+    "downlink_spectral_efficiency": "metrics.power",
+    "FronthaulQuantizer": "layers.quantizer",
     "Detection": "signals.feedback",
 }
 _MODULES = _WITH_TENSORFLOW | {

@@ -12,6 +12,7 @@ from .fec.code import hard_decisions
 from .fronthaul.carrier import Fronthaul, Traffic
 from .metrics.spectral import lsfd_sinr, rate
 from .schemes.registry import Scheme
+from .signals.air import Air
 from .signals.feedback import Decoded, Detection, Feedback
 from .signals.selection import Selection
 from .tensors.checks import Arguments
@@ -43,6 +44,8 @@ class Rounds(NamedTuple):
 
 
 def _shown(view: View, scheme: Scheme, truth: Truth) -> View:
+    if scheme.downlink and truth:
+        view = replace(view, air=Air(*truth, view.seed))
     return replace(view, genie=truth) if scheme.genie else view
 
 

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from . import chain
+from .control import with_controlled_power
 from .errors import InputError
 from .fec.fast import FastLDPC5GDecoder
 from .fec.own import link_code
@@ -14,7 +15,7 @@ from .fec.saving import decoder_config, decoder_from_config
 from .layers.base import Layer, as_scenario, serializable, weights_inside
 from .ofdm.own_channels import with_channel_model
 from .scenario import Scenario
-from .schemes.registry import RECEIVERS, SELECTORS, Scheme
+from .schemes.registry import SELECTORS, Scheme, check_loop_is_used, default_receiver, parse_receiver
 from .signals.deployment import Deployment
 from .signals.observation import Observation
 from .signals.selection import Selection
@@ -85,7 +86,8 @@ class CellFreeLink(Layer, keras.Model):
         selector: A selector's name, with options after colons: "llsf:aps_per_user=2". Or a layer that is
             called as `selector(y, h_hat, error_covariance, gain, power)`, as `LLRMAPSelector` is, and
             returns `serving`, or for a distributed receiver link weights in [0, 1].
-        receiver: A receiver's name, with options likewise.
+        receiver: A receiver's name, with options likewise, by default "soft-ic". In the downlink, a
+            precoder's, by default the scenario's `receiver.combiner`.
         decoder: "sionna" is pure TensorFlow. "fast" decodes, draws the LSFD moments and multiplies small
             matrices in CPU kernels. Or your own decoder, from LLRs `[..., n]` to the information bits,
             their LLRs, the code bits' posterior LLRs, or a pair of both.
@@ -99,7 +101,7 @@ class CellFreeLink(Layer, keras.Model):
         self,
         scenario: Scenario | str = "paper",
         selector: Any = "llr-m",
-        receiver: str = "soft-ic",
+        receiver: str | None = None,
         decoder: Any = "sionna",
         *,
         encoder: Any = None,
@@ -112,17 +114,15 @@ class CellFreeLink(Layer, keras.Model):
             decoder_from_config(part) if isinstance(part, dict) else part
             for part in (selector, decoder, encoder)
         )
+        receiver = default_receiver(scenario) if receiver is None else receiver
         super().__init__({"receiver": receiver}, precision, **kwargs)
         self._selector = _as_scheme(selector) if callable(selector) else SELECTORS.parse(selector, scenario)
-        self._receiver = RECEIVERS.parse(receiver, scenario)
+        self._receiver = parse_receiver(receiver, scenario)
+        check_loop_is_used(scenario, [self._selector])
         code = link_code(scenario, encoder, decoder)
-        mode = (
-            decoder
-            if isinstance(decoder, str)
-            else "fast"
-            if isinstance(decoder, FastLDPC5GDecoder)
-            else "sionna"
-        )
+        # A fast decoder of the user's own brings the other kernels with it.
+        mode = "fast" if isinstance(decoder, FastLDPC5GDecoder) else "sionna"
+        mode = decoder if isinstance(decoder, str) else mode
         self._transmission = transmission = transmission_for(scenario, mode, self.precision, code)
         processing, self._use_kernels = transmission.processing, mode == "fast"
         self.scenario = self._settings["scenario"] = transmission.scenario
@@ -209,6 +209,7 @@ class CellFreeLink(Layer, keras.Model):
         view = View(transmission.processing, observation, seed)
         selection = chain.select(view, self._selector, truth, self._receiver.quantizes)
         view = view.served(selection, self._selector.serves_everyone)
+        view = with_controlled_power(view, self._receiver, truth)
         reception = chain.receive(view, transmission.processing.loop, self._receiver, truth)
         require(reception.sound, f"{chain.unsound(self._receiver)}.")
         sending = tf.cast(view.per_transmitter(view.active), self.rdtype)[..., None]

@@ -69,6 +69,7 @@ class View:
     link_weights: Any = None
     genie: Any = None
     """The true channel and the sent symbols, `(h, x)`, only if the scheme's name holds "genie"."""
+    air: Any = None  #: for a precoder, what it sends through
     given_moments: Moments | None = None
     quantized: bool = False
     """For a selector, whether the receiver quantises, so that `reported` does too."""
@@ -119,7 +120,11 @@ class View:
         return Fronthaul(*dimensions(self.observation.gain)[:2])
 
     def reported(self, score: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
-        """For a selector, what the central processor gets of the scores ≥ 0 of `candidates`."""
+        """For a selector, what the central processor gets of the scores ≥ 0 of `candidates`.
+
+        The streams of one transmitter share their mean.
+        """
+        score = shared_by_streams(tf.stop_gradient(score), self._processing.num_streams)
         if not self.quantized:
             return score
         links = Links.of(self.per_transmitter(candidates))
@@ -172,7 +177,6 @@ class View:
     ) -> tf.Tensor:
         """Each candidate link's mean |LLR| at its AP, after iterating there if `decode`, as `reported`."""
         score = self._processing.selector.score_links(self.frame, Links.of(candidates), combiner, decode)
-        score = shared_by_streams(tf.stop_gradient(score), self._processing.num_streams)
         return self.reported(score, candidates)
 
     @cached_property

@@ -14,7 +14,10 @@ def run(
     selector: Annotated[
         list[str] | None, Option(help=f"{_SCHEME} [default: all,llsf,llr-m,llr-target]")
     ] = None,
-    receiver: Annotated[list[str] | None, Option(help=f"{_SCHEME} [default: soft-ic]")] = None,
+    receiver: Annotated[
+        list[str] | None,
+        Option("--receiver", "--precoder", help=f"{_SCHEME} [default: soft-ic; in the downlink lp-mmse]"),
+    ] = None,
     snr_db: Annotated[
         str, Option(metavar="LIST", help="0,5,10 or the inclusive first:last:step.")
     ] = "-5:10:5",
@@ -44,7 +47,7 @@ def run(
         quiet.load_tensorflow()
         load_plugin(source)
     job = Job.checked(
-        settings, selector or "all,llsf,llr-m,llr-target", receiver or "soft-ic", snrs, seed, decoder
+        settings, selector or "all,llsf,llr-m,llr-target", receiver or None, snrs, seed, decoder
     )
     out = out or Path("results", f"{Path(scenario).stem}-{folder_digest(settings, seed, decoder)}")
     with display.progress("Trials", trials, load_tensorflow=not (workers or scheduler)) as report:

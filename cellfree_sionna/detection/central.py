@@ -11,7 +11,6 @@ from ..tensors.joint import joint_weights
 from ..tensors.linalg import abs_squared, as_complex, dimensions, scaled
 from ..tensors.links import Links
 
-CENTRALIZED = ("mmse", "p-mmse", "p-rzf", "centralized-mr")
 #: A user whose variance is exactly 0 would get a filter of 0.
 _LEAST_VARIANCE = 1e-6
 

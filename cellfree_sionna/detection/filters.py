@@ -9,8 +9,6 @@ from ..tensors.joint import joint_weights
 from ..tensors.linalg import dimensions, merge_axes, scaled, tiny
 from ..tensors.links import Links
 
-COMBINERS = ("lp-mmse", "l-mmse", "mr")
-
 
 def suppressed(combiner: str, links: Links) -> tf.Tensor:
     """[batch, num_aps, num_users], the users S whom each AP's filters take into account."""

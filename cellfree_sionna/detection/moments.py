@@ -1,6 +1,7 @@
 """The long-term moments of the APs' filters, from fading draws that are not the frame's own."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation
 from ..tensors.channels import channels_first
+from ..tensors.checks import Arguments
 from ..tensors.compiled import read_only, run_kernel
 from ..tensors.linalg import ROUNDING, abs_squared, dimensions, merge_axes, safe_sqrt, scaled
 from ..tensors.links import Links, count
+from ..tensors.seeds import Purpose, as_seed, seed_for
+from ..tensors.symbolic import as_record
 from .filters import local_filters, suppressed
 
 #: Draws are taken together up to about this many gains per batch example.
@@ -39,6 +43,18 @@ def sum_draws(combiner: str, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, 
     return tuple(map(links.from_lists, sums))
 
 
+def checked_draws(
+    arguments: Arguments, h: Any, h_hat: Any, error_covariance: Any, serving: Any, power: Any, no: Any
+) -> tuple[UnitNoiseFrame, Links, tf.Tensor, tf.Tensor]:
+    """The last arguments of `sum_draws`, from a user's own draws."""
+    axes = ("num_draws", "batch", "num_aps", "num_ap_antennas", "num_users")
+    h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
+    frame = UnitNoiseFrame.checked(arguments, None, h_hat[0], error_covariance, power, no)
+    amplitude = safe_sqrt(frame.snr)[:, None, :, None]
+    h, h_hat = (scaled(merge_axes(tf.transpose(part, [1, 2, 3, 4, 0])), amplitude) for part in (h, h_hat))
+    return frame, Links.of(arguments.tensor("serving", serving)), h, h_hat
+
+
 class Sampler(NamedTuple):
     """Draws fresh fading and pilot noise for the deployment of an observation."""
 
@@ -49,24 +65,38 @@ class Sampler(NamedTuple):
     num_draws: int
     key: tf.Tensor
 
+    @classmethod
+    def checked(
+        cls, arguments: Arguments, combiner: str, observation: Any, serving: Any, num_draws: int, seed: Any
+    ) -> "Sampler":
+        seen = as_record(Observation, observation, "observation", "CellFreeChannel")
+        frame = UnitNoiseFrame.checked(arguments, None, seen.h_hat, seen.error_covariance, seen.power)
+        key = tf.abs(seed_for(as_seed(seed), Purpose.MOMENTS)[0])
+        return cls(combiner, seen, frame, Links.of(arguments.tensor("serving", serving)), num_draws, key)
+
     def in_tensorflow(self) -> Moments:
         _, num_aps, num_users = self.links.serving.shape
-        most = max(1, min(20, _GAINS_AT_ONCE // (num_aps * num_users * max(num_users, 8))))
-        group = max(size for size in range(1, most + 1) if self.num_draws % size == 0)
+        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.frame.snr.dtype)
+        most = max(1, _GAINS_AT_ONCE // (num_aps * num_users * max(num_users, 8)))
+        add_up = partial(sum_draws, self.combiner, self.frame, self.links)
+        sums = self.summed(add_up, (tf.complex(real, real), real, real[:, 0]), most)
+        return Moments.of(self.links, sums, self.num_draws)
+
+    def summed(self, add_up: Callable[..., Sums], zeros: Sums, most: int) -> Sums:
+        """The total of `add_up(h, h_hat)` over all draws, of which it gets at `most` so many at a time."""
+        group = max(size for size in range(1, min(most, 20) + 1) if self.num_draws % size == 0)
 
         def step(first: tf.Tensor, sums: Sums) -> tuple[tf.Tensor, Sums]:
-            new = sum_draws(self.combiner, self.frame, self.links, *self._draws(first, group))
+            new = add_up(*self._draws(first, group))
             return first + group, tuple(
                 tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, new, strict=True)
             )
 
-        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.frame.snr.dtype)
-        start = tf.constant(0, tf.int64), (tf.complex(real, real), real, real[:, 0])
-        rounds = self.num_draws // group
+        start, rounds = (tf.constant(0, tf.int64), zeros), self.num_draws // group
         _, sums = tf.while_loop(
             lambda *_: True, step, start, parallel_iterations=1, maximum_iterations=rounds
         )
-        return Moments.of(self.links, sums, self.num_draws)
+        return sums
 
     def _draws(self, first: tf.Tensor, number: int) -> list[tf.Tensor]:
         seen, deployment = self.observation, self.observation.deployment
@@ -82,8 +112,10 @@ class Sampler(NamedTuple):
         normal = tf.complex(parts[..., 0, :], parts[..., 1, :])
         # [batch, num_aps, num_users, num_ap_antennas, number]
         h, direct = fading.fade(deployment.root, normal[:, :, :num_users])
-        y_pilot = pilots.receive_pilots(h, normal[:, :, num_users:, :size], seen.power, deployment.pilot)
-        h_hat = fading.estimate(seen.estimator, y_pilot, direct, seen.power, deployment.pilot)
+        y_pilot = pilots.receive_pilots(
+            h, normal[:, :, num_users:, :size], seen.pilot_power, deployment.pilot
+        )
+        h_hat = fading.estimate(seen.estimator, y_pilot, direct, seen.pilot_power, deployment.pilot)
         h_hat = tf.where(seen.perfect, h, h_hat)
         amplitude = safe_sqrt(self.frame.snr)[:, None, :, None]
         return [scaled(tf.transpose(merge_axes(draws), [0, 2, 1, 3]), amplitude) for draws in (h, h_hat)]
@@ -94,9 +126,10 @@ class Sampler(NamedTuple):
         noise = tf.squeeze(self.frame.noise_covariance(suppressed(self.combiner, links)), -1)
         matrices = merge_axes(seen.deployment.root), merge_axes(seen.estimator), noise
         first_link = tf.pad(tf.cumsum(merge_axes(count(links.serving, 2))), [[1, 0]])
+        pilot_energy = seen.y_pilot.shape[3] * tf.math.divide_no_nan(seen.pilot_power, seen.power)
         inputs = [
             *(tf.stop_gradient(tf.cast(matrix, tf.complex64)) for matrix in matrices),
-            tf.stop_gradient(tf.cast(tf.sqrt(seen.power), tf.float32)),
+            *(tf.stop_gradient(tf.cast(tf.sqrt(part), tf.float32)) for part in (seen.power, pilot_energy)),
             *(seen.deployment.pilot, first_link, links.column, self.key, seen.perfect),
         ]
         settings = (

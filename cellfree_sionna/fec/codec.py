@@ -93,9 +93,8 @@ def scenario_code(scenario: Scenario, decoder: str, precision: str) -> Code:
     with tf.init_scope():
         if frame.is_transport_block:
             encoder = TBEncoder(frame.k, frame.n, frame.coderate, frame.bits_per_symbol, precision=precision)
-            num_iter = scenario.receiver.inner_iterations
             return TransportCode(
-                SoftTBDecoder(encoder, decoder=decoder, num_iter=num_iter, precision=precision)
+                SoftTBDecoder(encoder, decoder=decoder, precision=precision, **_options(scenario.receiver))
             )
         return ldpc_code(
             _encoder(frame.k, frame.n, frame.bits_per_symbol, precision=precision), scenario.receiver, decoder
@@ -106,16 +105,24 @@ def ldpc_code(encoder: LDPC5GEncoder, receiver: Receiver, decoder: str) -> LdpcC
     """Layers share it, and with it the compiled decoder."""
     if check_name("decoder", decoder, ("fast", "sionna")) == "sionna" and receiver.early_stop:
         warn_unused("receiver.early_stop", "with Sionna's decoder")
-    warn_of_encoder(encoder, encoder.n, receiver.inner_iterations, layered=False)
-    return _shared_code(encoder, decoder, receiver.inner_iterations, receiver.early_stop)
+    warn_of_encoder(encoder, encoder.n, receiver.inner_iterations, receiver.cn_schedule == "layered")
+    return _shared_code(encoder, decoder, receiver.early_stop, **_options(receiver))
+
+
+def _options(receiver: Receiver) -> dict[str, Any]:
+    return {
+        "num_iter": receiver.inner_iterations,
+        "cn_update": receiver.cn_update,
+        "cn_schedule": receiver.cn_schedule,
+    }
 
 
 _encoder = lru_cache(maxsize=32)(LDPC5GEncoder)
 
 
 @lru_cache(maxsize=32)
-def _shared_code(encoder: LDPC5GEncoder, decoder: str, num_iter: int, early_stop: bool) -> LdpcCode:
-    options: dict[str, Any] = {"hard_out": False, "num_iter": num_iter, "precision": encoder.precision}
+def _shared_code(encoder: LDPC5GEncoder, decoder: str, early_stop: bool, **options: Any) -> LdpcCode:
+    options |= {"hard_out": False, "precision": encoder.precision}
     if decoder == "fast":
         return LdpcCode(FastLDPC5GDecoder(encoder, early_stop=early_stop, **options))
     return LdpcCode(sionna_decoder(encoder, **options), compiled=True)

@@ -51,6 +51,7 @@ def _apply(matrix: np.ndarray, factor: Any, source: np.ndarray, start: int, out:
 def _fade(
     root: np.ndarray,
     amplitude: np.ndarray,
+    pilot_gain: np.ndarray,
     pilot: np.ndarray,
     normals: np.ndarray,
     h: np.ndarray,
@@ -65,7 +66,7 @@ def _fade(
     for user in range(num_users):
         _apply(root[user], amplitude[user], normals, user * columns, h, user * size)
         for antenna in range(size):
-            at, part = pilot[user] * size + antenna, times(get(h, user * size + antenna), num_pilots**0.5)
+            at, part = pilot[user] * size + antenna, times(get(h, user * size + antenna), pilot_gain[user])
             put(received, at, (get(received, at)[0] + part[0], get(received, at)[1] + part[1]))
 
 
@@ -73,6 +74,7 @@ def _fade(
 def _add_lines_of_sight(
     root: np.ndarray,
     amplitude: np.ndarray,
+    pilot_gain: np.ndarray,
     pilot: np.ndarray,
     normals: np.ndarray,
     h: np.ndarray,
@@ -82,10 +84,9 @@ def _add_lines_of_sight(
 ) -> None:
     """Turn `root`'s last column by a random phase. Add it to `h`, and to the estimates or else the pilots."""
     num_users, size = root.shape[:2]
-    out, factor = (
-        (estimates, 1.0) if known_phase else (received, (len(received) // (2 * size * LANES)) ** 0.5)
-    )
+    out = estimates if known_phase else received
     for user in range(num_users):
+        factor = np.float32(1) if known_phase else pilot_gain[user]
         normal = get(normals, user * (size + 1) + size)
         turn = times(normal, amplitude[user] / sqrt(normal[0] * normal[0] + normal[1] * normal[1]))
         for antenna in range(size):
@@ -170,6 +171,7 @@ def sum_over_draws(
     estimator: np.ndarray,
     noise: np.ndarray,
     amplitude: np.ndarray,
+    pilot_gain: np.ndarray,
     pilot: np.ndarray,
     first_link: np.ndarray,
     column: np.ndarray,
@@ -182,6 +184,7 @@ def sum_over_draws(
     """Write Σ wᴴh, Σ |wᴴh|² and Σ ‖w‖² for the links of the APs from `start` to `stop` of `normals`.
 
     The length of `antennas` is their number. It is part of the type, so that the compiler unrolls loops.
+    `pilot_gain` is each user's despread pilot over the `amplitude` of its data.
     """
     (gain, power, norm), num_users, size = out, root.shape[1], len(antennas)
     rows, width = -(-num_draws // LANES), 2 * num_users * size
@@ -198,18 +201,14 @@ def sum_over_draws(
         weights = room[: rows * len(users) * 2 * size * LANES].reshape(rows, -1)
         norm[first:last] = 0
         for row in range(rows):
-            matrices, sent, pilots, drawn = (
-                root[ap],
-                amplitude[example],
-                pilot[example],
-                normals[ap - first_ap, row],
-            )
-            _fade(matrices, sent, pilots, drawn, h[row], received)
+            sent, louder, pilots = amplitude[example], pilot_gain[example], pilot[example]
+            roots, drawn = root[ap], normals[ap - first_ap, row]
+            _fade(roots, sent, louder, pilots, drawn, h[row], received)
             if rician and not known_phase:
-                _add_lines_of_sight(matrices, sent, pilots, drawn, h[row], False, estimates, received)
+                _add_lines_of_sight(roots, sent, louder, pilots, drawn, h[row], False, estimates, received)
             _estimate(estimator[ap], sent, pilots, known, received, estimates)
             if known_phase:
-                _add_lines_of_sight(matrices, sent, pilots, drawn, h[row], True, estimates, received)
+                _add_lines_of_sight(roots, sent, louder, pilots, drawn, h[row], True, estimates, received)
             valid = (1 << min(LANES, num_draws - row * LANES)) - 1
             h_hat = h[row] if perfect else estimates
             _filter(h_hat, noise[ap], users, known, combiner, loading, valid, weights[row], scratch)

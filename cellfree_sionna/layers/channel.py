@@ -7,13 +7,13 @@ import tensorflow as tf
 from ..errors import InputError
 from ..network import fading, pilots
 from ..network.deployment import Site, from_covariance
-from ..network.power import power_at_snr
+from ..network.power import power_at_snr, snr_scale
 from ..network.raytracing import traced
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
 from ..signals.observation import Observation
 from ..tensors.checks import warn_unused
-from ..tensors.linalg import dimensions, safe_sqrt, scaled
+from ..tensors.linalg import dimensions, scaled
 from ..tensors.seeds import Purpose, as_seed, complex_normal, seed_for
 from ..tensors.symbolic import as_record, entry_point
 from .base import Layer, as_scenario, serializable
@@ -110,13 +110,18 @@ class CellFreeChannel(Layer):
         users = self.scenario.network.num_users if deployment is None else deployment.gain.shape[2]
         arguments.expect("the network", num_users=users)
         x = arguments.tensor("x", x)
-        batch, _, num_symbols = dimensions(x)
+        batch = dimensions(x)[0]
         deployment = self.deploy(batch, seed) if deployment is None else self._repeated(deployment, batch)
         power = deployment.power
         if snr_db is not None:
             power = power_at_snr(deployment.gain, power, frame.k / frame.n, arguments.snr_db(snr_db, batch))
         if active is not None:
             power *= tf.cast(arguments.spread("active", active, [batch, users], bool), self.rdtype)
+        pilot_power = power
+        if (pilot_mw := self.scenario.power.pilot_mw) is not None:
+            pilot_power = (
+                pilot_mw * snr_scale(power, deployment.power)[:, None] * tf.cast(power > 0, self.rdtype)
+            )
         _, num_aps, _, size, columns = dimensions(deployment.root)
 
         def normal(purpose: Purpose, *shape: int) -> tf.Tensor:
@@ -132,20 +137,18 @@ class CellFreeChannel(Layer):
             arguments.expect("the deployment", num_aps=num_aps, num_ap_antennas=size)
             h, direct = tf.linalg.matrix_transpose(arguments.tensor("h", h))[..., None], None
         noise = normal(Purpose.PILOT_NOISE, frame.num_pilots, size, 1)
-        y_pilot = pilots.receive_pilots(h, noise, power, deployment.pilot)
+        y_pilot = pilots.receive_pilots(h, noise, pilot_power, deployment.pilot)
         if perfect := self.scenario.receiver.csi == "genie":
             h_hat, estimator = h, tf.zeros_like(deployment.covariance)
             error = estimator
         else:
             matrices = fading.phase_aware_estimator if known_phase else pilots.mmse_estimator
-            estimator, error = matrices(deployment, power, frame.num_pilots)
-            h_hat = fading.estimate(estimator, y_pilot, direct, power, deployment.pilot)
+            estimator, error = matrices(deployment, pilot_power, frame.num_pilots)
+            h_hat = fading.estimate(estimator, y_pilot, direct, pilot_power, deployment.pilot)
         h, h_hat, y_pilot = (tf.linalg.matrix_transpose(tf.squeeze(t, -1)) for t in (h, h_hat, y_pilot))
-        heard = tf.reshape(h, [batch, num_aps * size, users]) @ scaled(x, safe_sqrt(power)[..., None])
-        y = tf.reshape(heard, [batch, num_aps, size, num_symbols]) + normal(
-            Purpose.DATA_NOISE, size, num_symbols
-        )
-        return Observation(y, h_hat, error, power, y_pilot, estimator, tf.constant(perfect), deployment), h
+        y = fading.received(h, x, power, seed_for(seed, Purpose.DATA_NOISE))
+        seen = Observation(y, h_hat, error, pilot_power, y_pilot, estimator, tf.constant(perfect), deployment)
+        return seen if pilot_mw is None else seen.with_data(y, power), h
 
     def _repeated(self, deployment: Deployment, batch: Any) -> Deployment:
         arguments, (given, _, num_users) = self.arguments(), dimensions(deployment.gain)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ..detection.filters import COMBINERS, local_estimates
+from ..detection.filters import local_estimates
 from ..errors import check_name
+from ..schemes.options import COMBINERS
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
 from ..tensors.linalg import dimensions

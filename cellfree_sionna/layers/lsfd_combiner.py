@@ -5,17 +5,14 @@ from typing import Any
 import tensorflow as tf
 
 from ..detection.filters import adaptive_weights, mmse_weights
-from ..detection.moments import Sampler, sum_draws
+from ..detection.moments import Sampler, checked_draws, sum_draws
 from ..errors import InputError, check_name
 from ..signals.estimates import Combined, LocalEstimates
-from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation
 from ..tensors.checks import flag, require, warn_unused, whole_number
-from ..tensors.linalg import dimensions, merge_axes, safe_sqrt, scaled
-from ..tensors.links import Links
+from ..tensors.linalg import dimensions
 from ..tensors.modes import under_xla
-from ..tensors.seeds import Purpose, as_seed, seed_for
 from ..tensors.symbolic import as_record, entry_point
 from .base import Layer, serializable
 from .local_combiner import LocalMMSECombiner
@@ -112,12 +109,9 @@ class LSFDCombiner(Layer):
             serving: `[batch, num_aps, num_users]`, bool.
             seed: One or two integers. By default one is taken from Sionna's generator.
         """
-        arguments = self.arguments()
-        seen = as_record(Observation, observation, "observation", "CellFreeChannel")
-        frame = UnitNoiseFrame.checked(arguments, None, seen.h_hat, seen.error_covariance, seen.power)
-        links = Links.of(arguments.tensor("serving", serving))
-        key = tf.abs(seed_for(as_seed(seed), Purpose.MOMENTS)[0])
-        sampler = Sampler(combiner.combiner, seen, frame, links, self._num_draws, key)
+        sampler = Sampler.checked(
+            self.arguments(), combiner.combiner, observation, serving, self._num_draws, seed
+        )
         return sampler.in_numba() if self._use_kernel and not under_xla() else sampler.in_tensorflow()
 
     @entry_point
@@ -136,15 +130,10 @@ class LSFDCombiner(Layer):
         `h` and `h_hat` are `[num_draws, batch, num_aps, num_ap_antennas, num_users]`. The other arguments
         are those of `LocalMMSECombiner`.
         """
-        arguments, axes = self.arguments(), ("num_draws", "batch", "num_aps", "num_ap_antennas", "num_users")
-        h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
-        frame = UnitNoiseFrame.checked(arguments, None, h_hat[0], error_covariance, power, no)
-        links, amplitude = (
-            Links.of(arguments.tensor("serving", serving)),
-            safe_sqrt(frame.snr)[:, None, :, None],
+        frame, links, h, h_hat = checked_draws(
+            self.arguments(), h, h_hat, error_covariance, serving, power, no
         )
-        draws = (scaled(merge_axes(tf.transpose(part, [1, 2, 3, 4, 0])), amplitude) for part in (h, h_hat))
-        return Moments.of(links, sum_draws(combiner.combiner, frame, links, *draws), h.shape[0])
+        return Moments.of(links, sum_draws(combiner.combiner, frame, links, h, h_hat), h.shape[-1])
 
     @entry_point
     def weights_for(self, moments: Moments) -> tf.Tensor:

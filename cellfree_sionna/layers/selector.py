@@ -5,7 +5,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..detection.filters import COMBINERS
 from ..detection.loop import Loop
 from ..detection.scores import llr_scores
 from ..errors import InputError, check_name
@@ -14,7 +13,7 @@ from ..fec.codec import scenario_code
 from ..fec.own import as_code
 from ..fec.saving import decoder_config, decoder_from_config
 from ..scenario import Scenario
-from ..schemes.options import SHARE, Cap, LinksPerUser, Mean, Options, Target
+from ..schemes.options import COMBINERS, SHARE, Cap, LinksPerUser, Mean, Options, Target
 from ..signals.frame import UnitNoiseFrame
 from ..tensors import ranking
 from ..tensors.checks import require, warn_unused, whole_number

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..detection.central import CENTRALIZED, centralized_filters
-from ..detection.filters import COMBINERS
+from ..detection.central import centralized_filters
 from ..errors import InputError, check_name
 from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
+from ..schemes.options import CENTRALIZED, COMBINERS
+from ..signals.coupling import Coupling
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
-from ..tensors.checks import warn_unused
+from ..tensors.checks import Arguments, warn_unused
 from ..tensors.links import Links
 from ..tensors.symbolic import without_autograph
 
@@ -28,7 +29,37 @@ def rate(sinr: tf.Tensor, num_pilots: int, coherence_length: int) -> tf.Tensor:
 
 def lsfd_sinr(moments: Moments, weights: tf.Tensor) -> tf.Tensor:
     """[batch, num_users], the use-and-then-forget SINR (10)."""
-    return moments.model().combine(weights).cancel().sinr()
+    return Coupling.of(moments, weights).sinr()
+
+
+def checked_overhead(num_pilots: Any, coherence_length: Any) -> tuple[int, int]:
+    if np.ndim(num_pilots) or np.ndim(coherence_length) or not 0 <= num_pilots < coherence_length:
+        raise InputError(f"num_pilots = {num_pilots} must be below coherence_length = {coherence_length}.")
+    if num_pilots % 1 or coherence_length % 1:
+        raise InputError("num_pilots and coherence_length must be whole numbers.")
+    return int(num_pilots), int(coherence_length)
+
+
+def checked_deployment(
+    arguments: Arguments,
+    h: Any,
+    h_hat: Any,
+    error_covariance: Any,
+    serving: Any,
+    power: Any,
+    power_name: str = "power",
+) -> tuple[tf.Tensor, ...]:
+    """The first arguments of `spectral_efficiency`. The error covariance and `serving` get a batch of one."""
+    axes = ("num_draws", "num_aps", "num_ap_antennas", "num_users")
+    h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
+    if error_covariance is not None and len(np.shape(error_covariance)) == 4:
+        matrices = ("num_aps", "num_users", "num_ap_antennas", "num_ap_antennas")
+        error = arguments.tensor("error_covariance", error_covariance, matrices)[None]
+    else:
+        error = arguments.error_covariance(error_covariance, h_hat[0])[None]
+    serving = arguments.tensor("serving", serving, ("num_aps", "num_users"))[None]
+    power = arguments.spread(power_name, power, [h.shape[3]])
+    return h, h_hat, error, serving, power
 
 
 @without_autograph
@@ -69,18 +100,10 @@ def spectral_efficiency(
     """
     check_name("combiner", combiner, COMBINERS + CENTRALIZED)
     lsfd = LSFDCombiner(check_name("weights", weights, ("partial", "optimal", "equal")))
-    if np.ndim(num_pilots) or np.ndim(coherence_length) or not 0 <= num_pilots < coherence_length:
-        raise InputError(f"num_pilots = {num_pilots} must be below coherence_length = {coherence_length}.")
-    pilots, arguments = (int(num_pilots), int(coherence_length)), lsfd.arguments()
-    axes = ("num_draws", "num_aps", "num_ap_antennas", "num_users")
-    h, h_hat = arguments.tensor("h", h, axes), arguments.tensor("h_hat", h_hat, axes)
-    if error_covariance is not None and len(np.shape(error_covariance)) == 4:
-        matrices = ("num_aps", "num_users", "num_ap_antennas", "num_ap_antennas")
-        error = arguments.tensor("error_covariance", error_covariance, matrices)[None]
-    else:
-        error = arguments.error_covariance(error_covariance, h_hat[0])[None]
-    serving = arguments.tensor("serving", serving, ("num_aps", "num_users"))[None]
-    power = arguments.spread("power", power, [h.shape[3]])
+    pilots = checked_overhead(num_pilots, coherence_length)
+    h, h_hat, error, serving, power = checked_deployment(
+        lsfd.arguments(), h, h_hat, error_covariance, serving, power
+    )
     if combiner in COMBINERS:
         local = LocalMMSECombiner(combiner)
         moments = lsfd.moments_from_draws(local, h[:, None], h_hat[:, None], error, serving, power, no)

@@ -13,7 +13,8 @@ import tensorflow as tf
 
 from ..scenario.settings import Channel
 from ..signals.deployment import Deployment
-from ..tensors.linalg import dimensions, matmul, safe_sqrt, scaled
+from ..tensors.linalg import dimensions, matmul, merge_axes, safe_sqrt, scaled
+from ..tensors.seeds import complex_normal
 from . import geometry, pilots
 
 #: The chance of a line of sight falls to 0 at this distance.
@@ -80,3 +81,10 @@ def estimate(
     assert direct is not None
     scattered = pilots.receive_pilots(-direct, y_pilot, power, pilot)
     return direct + pilots.estimate_channel(estimator[..., :-1], scattered, pilot)
+
+
+def received(h: tf.Tensor, x: tf.Tensor, power: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """y = Σ_k √η_k h_k x_k + noise of power 1, [batch, num_aps, num_ap_antennas, num_symbols]."""
+    shape = [*dimensions(h)[:3], dimensions(x)[2]]
+    heard = merge_axes(h, 1) @ scaled(x, safe_sqrt(power)[..., None])
+    return tf.reshape(heard, shape) + complex_normal(shape, seed, h.dtype)

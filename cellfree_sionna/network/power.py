@@ -28,3 +28,8 @@ def power_at_snr(gain: tf.Tensor, power: tf.Tensor, coderate: float, snr_db: tf.
     """
     snr = coderate * tf.reduce_sum(gain * power[:, None], 2)
     return power * tf.exp(snr_db[:, None] * (math.log(10) / 10) - _mean_log(snr, 1))
+
+
+def snr_scale(power: tf.Tensor, unscaled: tf.Tensor) -> tf.Tensor:
+    """[batch], the factor by which `power_at_snr` has turned `unscaled` into `power`."""
+    return tf.reduce_max(tf.math.divide_no_nan(power, unscaled), 1)

@@ -77,7 +77,7 @@ class PilotLayout:
 
         unit, carrier = unit.reshape(-1, *sent.shape[1:]), np.asarray(grid.effective_subcarrier_ind)
         used = np.stack([(unit[group == index] != 0).any(0) for index in range(num_groups)])
-        in_time, in_frequency = used.any(2), used.any(1)
+        in_time, in_frequency = used.max(2), used.max(1)
         depth, most = in_time.sum(1).max(), in_frequency.sum(1).max()
         width = min(most, max(_WINDOW // depth, 8))
         num_blocks = 1 if width == most else int(np.ceil(1.5 * most / width))

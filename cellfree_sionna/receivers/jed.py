@@ -15,7 +15,7 @@ from ..network.pilots import pilot_symbols
 from ..schemes.options import Basis, Bits, Steps, built_in, within
 from ..schemes.setup import Setup
 from ..signals.feedback import Detection, Detector, Feedback
-from ..tensors.linalg import abs_squared, dimensions, merge_axes, scaled, tiny
+from ..tensors.linalg import abs_squared, dimensions, merge_axes, safe_sqrt, scaled, tiny
 from ..view import View
 from .steps import detection, residual_variance, samples_at_cpu, sent_raw
 
@@ -48,6 +48,7 @@ class Problem(NamedTuple):
         y = stacked(view.serving, tf.concat([merge_axes(seen.y_pilot), view.frame.y], 2))
         working = tf.cast(tf.reduce_any(view.serving, 2, keepdims=True), seen.power.dtype)
         pilots = pilot_symbols(seen.deployment.pilot, seen.y_pilot.shape[3], y.dtype)
+        pilots = scaled(pilots, safe_sqrt(tf.math.divide_no_nan(seen.pilot_power, seen.power))[..., None])
         return cls(y, pilots, tf.sqrt(view.gain * seen.power[:, None]) * working, penalty)
 
     def objective(self, h: tf.Tensor, data: tf.Tensor) -> tf.Tensor:

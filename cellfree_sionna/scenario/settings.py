@@ -59,17 +59,25 @@ class Channel(Section):
 
 
 class Power(Section):
-    """Fractional power control."""
+    """Transmit powers. Setting an SNR scales them all by one factor."""
 
     max_mw: Number = Field(default=100.0, ge=1e-12, le=1e12)
     """Power of the weakest user, before any scaling to an SNR."""
     exponent: Number = Field(default=0.5, ge=0, le=1)
     """0 is full power for all. 1 makes all users' summed received powers equal."""
+    control: Literal["fractional", "max-min", "sum-se"] = "fractional"
+    """The uplink's data powers: fractional, or max-min or sum-se for the chosen links, each up to max_mw."""
+    pilot_mw: Number | None = Field(default=None, ge=1e-12, le=1e12)
+    """One power for all pilots. Without it, they have the fractional rule's."""
+    ap_mw: Number = Field(default=200.0, ge=1e-12, le=1e12)
+    """Each AP's budget in the downlink."""
 
 
 class Frame(Section):
     """Pilots, data and code. Each user sends one codeword per frame, or several in a transport block."""
 
+    direction: Literal["uplink", "downlink"] = "uplink"
+    """Of the data: uplink or downlink. The pilots that give the APs their estimates are the uplink's."""
     num_pilots: Count = Field(default=12, le=100_000)
     """Orthogonal pilots: symbols of a flat frame, or combs on a grid. More users than this share them."""
     num_data_symbols: Count = Field(default=128, le=400_000)
@@ -203,8 +211,12 @@ class Receiver(Section):
     """Channel knowledge: estimated from the pilots, or genie (perfect)."""
     outer_iterations: Count = Field(default=3, le=1000)
     """Rounds of detection and decoding."""
-    inner_iterations: Count = Field(default=20, le=100_000)
+    inner_iterations: Count = Field(default=20, le=10_000)
     """LDPC iterations per round."""
+    cn_update: Literal["boxplus", "minsum", "offset-minsum"] = "boxplus"
+    """The LDPC decoder's rule: boxplus (exact), minsum or offset-minsum."""
+    cn_schedule: Literal["flooding", "layered"] = "flooding"
+    """Its schedule: flooding, or layered, which needs about half the iterations."""
     early_stop: bool = False
     """Let the fast decoder finish a codeword once it passes the parity checks."""
     moment_draws: Count = Field(default=60, ge=2, le=1_000_000)

@@ -16,6 +16,7 @@ _EXAMPLES = {
     "scene": "munich",
     "channels": "channels.h5",
     "channel_axes": "draw,ap,antenna,user",
+    "pilot_mw": 100.0,
     "rice_factor_db": 10.0,
     "num_subcarriers": 48,
 }

@@ -22,6 +22,8 @@ def within(least: float, most: float, open_below: bool = False) -> Any:
     return Field(**{"gt" if open_below else "ge": least}, le=most)  # type: ignore[call-overload]
 
 
+COMBINERS = ("lp-mmse", "l-mmse", "mr")
+CENTRALIZED = ("mmse", "p-mmse", "p-rzf", "centralized-mr")
 #: The most APs or users that an option may name
 MOST = 10**6
 #: The part of a user's summed gain that the share rules keep by default
@@ -49,6 +51,7 @@ class SelectorOptions(Options):
 class Traits:
     iterative: bool = True  #: a receiver that takes the decoder's feedback
     distributed: bool = False  #: a receiver whose SE is the LSFD bound
+    names: tuple[str, ...] = ()  #: several in place of the file's. The function then takes `name`
     exclusive: tuple[str, ...] = ()  #: options of which at most one may be given
 
 

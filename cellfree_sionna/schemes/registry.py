@@ -4,7 +4,7 @@ import importlib
 import inspect
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -61,7 +61,11 @@ class Scheme:
     @property
     def genie(self) -> bool:
         """Only a scheme whose name says so is shown the true channel and the sent symbols."""
-        return "genie" in self.name
+        return "genie" in self.name or (self.downlink and self.options["gain"] == "genie")
+
+    @property
+    def downlink(self) -> bool:
+        return self.built_in and str(self.target).startswith("downlink.")
 
     @property
     def quantizes(self) -> bool:
@@ -77,7 +81,8 @@ class Registry:
         self.kind, self._base = kind, base
         self.entries = {
             name: Entry(target, self._options_of(signature), signature.traits, obstacle)
-            for name, target, signature, obstacle in declarations(folder)
+            for file_name, target, signature, obstacle in declarations(folder)
+            for name in signature.traits.names or [file_name]
         }
 
     def parse(self, text: str, setup: Scenario | Setup | None = None) -> Scheme:
@@ -98,6 +103,8 @@ class Registry:
         if len(both := [key for key in traits.exclusive if key in given]) > 1:
             raise InputError(f"Give {' or '.join(both)}, not both.")
         cap = values.pop("max_users_per_ap", None)
+        if traits.names:
+            values["name"] = name
         if setup is not None:
             setup = Setup.of(setup) if isinstance(setup, Scenario) else setup
             if obstacle := self._obstacle(entry, setup, values, given):
@@ -144,6 +151,34 @@ def _annotation(parameter: inspect.Parameter) -> Any:
 
 SELECTORS = Registry("selector", "selection", SelectorOptions)
 RECEIVERS = Registry("receiver", "receivers", Options)
+PRECODERS = Registry("precoder", "downlink", Options)
+
+
+def default_receiver(scenario: Scenario) -> str:
+    return scenario.receiver.combiner if scenario.frame.direction == "downlink" else "soft-ic"
+
+
+def parse_receiver(text: str, scenario: Scenario) -> Scheme:
+    """A receiver, or in the downlink a precoder."""
+    downlink, name = scenario.frame.direction == "downlink", str(text).partition(":")[0].strip().lower()
+    own, other = (PRECODERS, RECEIVERS) if downlink else (RECEIVERS, PRECODERS)
+    if name in other.entries and name not in own.entries:
+        raise InputError(
+            f"'{name}' is a {other.kind}, and frame.direction is {scenario.frame.direction}. "
+            f"Name a {own.kind}: {', '.join(own.entries)}."
+        )
+    return own.parse(text, scenario)
+
+
+def check_loop_is_used(scenario: Scenario, selectors: Iterable[Scheme]) -> None:
+    """In the downlink, only the APs of an LLR selector iterate."""
+    if scenario.frame.direction == "uplink" or any(not s.built_in or "llr" in s.name for s in selectors):
+        return
+    changed = scenario.changed()
+    for key in ("receiver.outer_iterations", "receiver.feedback", "receiver.variance"):
+        # One iteration is what the downlink makes anyway.
+        if changed.get(key, 1) != 1:
+            raise InputError(f"{key} has no effect in the downlink without an LLR selector. Leave it out.")
 
 
 def register_selector(name: str) -> Callable[[_Function], _Function]:

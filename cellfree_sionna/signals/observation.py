@@ -1,5 +1,6 @@
 """What a receiver may know of a frame: a flat one, or a slot of a resource grid."""
 
+from collections import namedtuple
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -40,6 +41,16 @@ class Observation(NamedTuple):
     def pilot(self) -> tf.Tensor:
         return self.deployment.pilot
 
+    @property
+    def pilot_power(self) -> tf.Tensor:
+        """The pilots' powers, which are the data's unless `power.pilot_mw` or power control parts them."""
+        return self.power
+
+    def with_data(self, y: tf.Tensor, power: tf.Tensor) -> "Observation":
+        """The same pilots and estimates, beside data that were sent at another `power`."""
+        fields = self._asdict() | {"y": y, "power": power, "pilot_power": self.pilot_power}
+        return SplitPowerObservation(**fields)
+
     def frame(self) -> UnitNoiseFrame:
         return UnitNoiseFrame.of(self.y, self.h_hat, self.error_covariance, self.power)
 
@@ -52,8 +63,15 @@ class Observation(NamedTuple):
         # A line of sight whose phase is known is part of the estimate in full.
         root = self.deployment.root[..., :size]
         trace = tf.math.real(tf.reduce_sum((self.estimator[..., :size] @ root) * tf.math.conj(root), (3, 4)))
-        scattered = tf.nn.relu(trace) * tf.sqrt(self.power * self.y_pilot.shape[3])[:, None]
+        scattered = tf.nn.relu(trace) * tf.sqrt(self.pilot_power * self.y_pilot.shape[3])[:, None]
         return scattered + tf.reduce_sum(abs_squared(self.estimator[..., size]), 3)
+
+
+@record
+class SplitPowerObservation(namedtuple("Fields", [*Observation._fields, "pilot_power"]), Observation):  # type: ignore[misc]
+    """An `Observation` with a further field, since programs rely on the length of that one."""
+
+    __slots__ = ()
 
 
 class Slot(NamedTuple):

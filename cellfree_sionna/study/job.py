@@ -1,7 +1,7 @@
 """What a study is to simulate."""
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral, Real
@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, check_name, check_snr, shortened
 from ..scenario import Scenario
-from ..schemes.registry import RECEIVERS, SELECTORS, Registry, Scheme
+from ..schemes.registry import (
+    RECEIVERS,
+    SELECTORS,
+    Registry,
+    Scheme,
+    check_loop_is_used,
+    default_receiver,
+    parse_receiver,
+)
 
 MOST_TRIALS = 10**9
 MOST_SNRS = 10_000
@@ -51,14 +59,20 @@ class Job:
         check_snr(*snrs)
         job = cls(
             scenario,
-            _schemes(SELECTORS, selectors, scenario),
-            _schemes(RECEIVERS, receivers, scenario),
+            _schemes(SELECTORS, SELECTORS.parse, selectors, scenario),
+            _schemes(
+                RECEIVERS,
+                parse_receiver,
+                default_receiver(scenario) if receivers is None else receivers,
+                scenario,
+            ),
             sorted({round(float(snr), 9) + 0.0 for snr in snrs}),
             whole_number("seed", seed, 2**63 - 1, least=0),
             check_name("decoder", decoder, ("fast", "sionna")),
         )
         if len(job.selectors) * len(job.receivers) * len(job.snrs_db) > _MOST_POINTS:
             raise InputError(f"A run takes at most {_MOST_POINTS:,} points: selectors × receivers × SNRs.")
+        check_loop_is_used(scenario, job.selectors.values())
         return job
 
     @property
@@ -78,11 +92,13 @@ def _at_most(most: int, what: str, given: Iterable[Any]) -> list[Any]:
     return items
 
 
-def _schemes(registry: Registry, given: Any, scenario: Scenario) -> dict[str, Scheme]:
+def _schemes(
+    registry: Registry, parse: Callable[..., Scheme], given: Any, scenario: Scenario
+) -> dict[str, Scheme]:
     lists = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     split = (text for entry in lists for text in (entry.split(",") if isinstance(entry, str) else [entry]))
     texts = _at_most(_MOST_SCHEMES, f"{registry.kind}s", split)
-    schemes = [registry.parse(text, scenario) for text in texts if str(text).strip()]
+    schemes = [parse(text, scenario) for text in texts if str(text).strip()]
     if not schemes:
         raise InputError(f"Name at least one {registry.kind}. Valid: {', '.join(registry.entries)}.")
     return {scheme.text: scheme for scheme in schemes}

@@ -35,7 +35,7 @@ def run_study(
     scenario: "Scenario | str | PathLike[str]",
     out: "str | PathLike[str]",
     selectors: str | Iterable[str] = "llr-m",
-    receivers: str | Iterable[str] = "soft-ic",
+    receivers: str | Iterable[str] | None = None,
     snr_db: float | Iterable[float] = 10.0,
     trials: int = 20,
     *,
@@ -56,7 +56,7 @@ def run_study(
         scenario: A `Scenario`, or its name or path.
         out: The folder. One that holds another scenario, seed or decoder is refused.
         selectors: Names, with options after colons; a list, or joined by commas.
-        receivers: The same.
+        receivers: The same, by default "soft-ic". In the downlink, precoders, by default `receiver.combiner`.
         snr_db: One or more SNRs.
         trials: Trials per point. Trial i depends only on `seed` and i.
         seed: A whole number.

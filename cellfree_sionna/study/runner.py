@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from .. import chain
+from ..control import with_controlled_power
 from ..errors import InputError
 from ..kernels.runtime import one_thread_per_kernel
 from ..schemes.registry import Scheme
@@ -123,6 +124,7 @@ class Runner:
     ) -> dict[str, Record]:
         (observation, truth), measured = frame, {}
         view = View(self._processing, observation, seed).served(selection, everyone)
+        view = with_controlled_power(view, receivers[0], truth)
         # A user whom no AP hears is in outage. It would only add a constant to every scheme's BER.
         heard = view.per_transmitter(tf.reduce_any(view.gain > 0, 1))
         for receiver in receivers:

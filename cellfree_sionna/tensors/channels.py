@@ -121,6 +121,11 @@ def cholesky(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def triangular_solve(root: tf.Tensor, right: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
+    if root.shape[-1] == 1:
+        solved = tf.linalg.triangular_solve(
+            tf.squeeze(root, -1), linalg.merge_axes(right, right.shape.rank - 2), adjoint=adjoint
+        )
+        return tf.reshape(solved, linalg.dimensions(right))
     return per_channel(partial(tf.linalg.triangular_solve, adjoint=adjoint), root, right)
 
 

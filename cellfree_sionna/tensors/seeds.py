@@ -21,6 +21,9 @@ class Purpose(IntEnum):
     DATA_NOISE = 7
     SELECTION = 8
     MOMENTS = 9
+    RESENT_NOISE = 10
+    DOWNLINK_NOISE = 11
+    DOWNLINK_PILOT_NOISE = 12
     LINE_OF_SIGHT = 20
     MOTION = 21
 

@@ -29,12 +29,16 @@ def as_record(kind: type[_Record], value: Any, name: str, source: str) -> _Recor
     """`value` as a `kind`, also if a saved model has turned it into a list."""
     if isinstance(value, kind):
         return value
-    fields = get_type_hints(kind)
+    if type(value) in (list, tuple):
+        variants: list[Any] = kind.__subclasses__()
+        kind = next((variant for variant in variants if len(variant._fields) == len(value)), kind)
+    hints = get_type_hints(kind)
+    fields = {field: hints.get(field) for field in getattr(kind, "_fields", ())}
     if type(value) not in (list, tuple) or len(value) != len(fields):
         raise InputError(f"{name} must come from {source}, not be {type(value).__name__}.")
     return kind(
         *(
-            as_record(field, part, name, source) if hasattr(field, "_fields") else part
+            as_record(field, part, name, source) if field and hasattr(field, "_fields") else part
             for field, part in zip(fields.values(), value, strict=True)
         )
     )

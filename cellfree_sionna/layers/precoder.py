@@ -1,0 +1,246 @@
+"""The downlink's precoders, which are the uplink's filters."""
+
+from numbers import Real
+from typing import Any
+
+import tensorflow as tf
+
+from ..detection import filter_moments
+from ..detection.filter_moments import FILTERS, dense_filters
+from ..detection.moments import Sampler, checked_draws, sum_draws
+from ..errors import InputError, check_name
+from ..network import allocation
+from ..network.power_control import max_min
+from ..schemes.options import CENTRALIZED
+from ..signals.coupling import Coupling, FilterMoments
+from ..signals.moments import Moments
+from ..signals.observation import Observation
+from ..tensors.checks import flag, require, warn_unused, whole_number
+from ..tensors.compiled import kernels_wanted, using_kernels
+from ..tensors.linalg import as_complex, dimensions, safe_sqrt, scaled
+from ..tensors.symbolic import as_record, entry_point
+from .base import Layer, serializable
+from .lsfd_combiner import MAX_DRAWS
+
+RULES = ("fractional", "equal", "max-min")
+
+
+@serializable
+class CellFreePrecoder(Layer):
+    """The APs' precoders: the uplink's filters v, scaled by their mean norm to the power ρ of each link.
+
+        w_kl = v_kl √(ρ_kl / E‖v_kl‖²),    y_k = Σ_i Σ_l h_klᴴ w_il x_i + noise
+
+    So each AP keeps to its budget on average over the fading, not in every frame. Take `moments` once
+    per deployment, `allocate` the powers or learn them, and call the layer for each frame.
+
+    Args:
+        precoder: At each AP "lp-mmse", "l-mmse" or "mr"; or centralized, "mmse", "p-mmse", "p-rzf" or
+            "centralized-mr".
+        num_draws: Fading draws from which `moments` estimates the expectations, a million at most.
+        compiled: Have `moments` use CPU kernels, as in `LSFDCombiner`.
+        precision: "single" or "double". Defaults to Sionna's `config.precision`.
+    """
+
+    def __init__(
+        self,
+        precoder: str = "lp-mmse",
+        num_draws: int = 60,
+        compiled: bool = False,
+        *,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        num_draws, compiled = whole_number("num_draws", num_draws, 2, MAX_DRAWS), flag("compiled", compiled)
+        settings = {
+            "precoder": check_name("precoder", precoder, FILTERS),
+            "num_draws": num_draws,
+            "compiled": compiled,
+        }
+        super().__init__(settings, precision, **kwargs)
+        self.precoder, self.centralized = precoder, precoder in CENTRALIZED
+        self._num_draws, self._use_kernels = num_draws, compiled
+
+    def call(
+        self, h_hat: Any, error_covariance: Any, moments: FilterMoments, power: Any, ap_power: Any
+    ) -> tf.Tensor:
+        """The precoders of one frame per batch example. An AP sends `w @ x`.
+
+        Args:
+            h_hat: `[batch, num_aps, num_ap_antennas, num_users]`.
+            error_covariance: As for `LocalMMSECombiner`.
+            moments: From `moments`. They hold the serving sets and the uplink's powers.
+            power: ρ, with gradients: `[batch, num_aps, num_users]` for a local precoder, and
+                `[batch, num_users]` for a centralized one.
+            ap_power: Each AP's budget, a scalar or `[batch]`. Powers that exceed it are scaled down.
+
+        Returns:
+            w, shaped as `h_hat`.
+        """
+        return self.for_draws(
+            self.arguments().tensor("h_hat", h_hat)[None], error_covariance, moments, power, ap_power
+        )[0]
+
+    def for_draws(
+        self, h_hat: tf.Tensor, error_covariance: Any, moments: FilterMoments, power: Any, ap_power: Any
+    ) -> tf.Tensor:
+        """The same with a leading axis of draws."""
+        moments, arguments = _checked(moments), self.arguments()
+        arguments.tensor("gain", moments.norm)
+        frame, links, _, h_hat = checked_draws(
+            arguments, h_hat, h_hat, error_covariance, moments.norm > 0, moments.power, 1.0
+        )
+        step = filter_moments.draws_at_once(links, h_hat.shape[1])
+        groups = (
+            frame._replace(h=h_hat[..., first : first + step]) for first in range(0, h_hat.shape[-1], step)
+        )
+        filters = tf.concat([dense_filters(self.precoder, group, links) for group in groups], -1)
+        return tf.transpose(
+            scaled(filters, self.amplitudes(moments, power, ap_power)[..., None, None]), [4, 0, 1, 3, 2]
+        )
+
+    @entry_point
+    def moments(self, observation: Observation, serving: Any, seed: Any = None) -> FilterMoments:
+        """The filters' moments, from fresh fading draws. The arguments are as in `LSFDCombiner.moments`."""
+        sampler = Sampler.checked(
+            self.arguments(), self.precoder, observation, serving, self._num_draws, seed
+        )
+        snr = sampler.observation.power
+        with using_kernels(self._use_kernels):
+            if self.centralized:
+                return filter_moments.sampled_centrally(sampler, snr)
+            return filter_moments.from_local(
+                sampler.in_numba() if kernels_wanted() else sampler.in_tensorflow(), snr
+            )
+
+    @entry_point
+    def moments_from_draws(
+        self, h: Any, h_hat: Any, error_covariance: Any, serving: Any, power: Any = 1.0, no: Any = 1.0
+    ) -> FilterMoments:
+        """The same from your own draws, as in `LSFDCombiner.moments_from_draws`. `power` is the uplink's."""
+        frame, links, h, h_hat = checked_draws(
+            self.arguments(), h, h_hat, error_covariance, serving, power, no
+        )
+        snr, num_draws = frame.snr[:: links.serving.shape[1]], h.shape[-1]
+        if not self.centralized:
+            return filter_moments.from_local(
+                Moments.of(links, sum_draws(self.precoder, frame, links, h, h_hat), num_draws), snr
+            )
+        step = filter_moments.draws_at_once(links, h.shape[1])
+        groups = [
+            filter_moments.central_sums(
+                self.precoder, frame, links, h[..., first : first + step], h_hat[..., first : first + step]
+            )
+            for first in range(0, num_draws, step)
+        ]
+        return filter_moments.from_central_sums(
+            tuple(map(tf.add_n, zip(*groups, strict=True))), num_draws, snr
+        )
+
+    @entry_point
+    def allocate(
+        self,
+        moments: FilterMoments,
+        gain: Any,
+        ap_power: Any,
+        rule: str = "fractional",
+        *,
+        exponent: float | None = None,
+        share_exponent: float | None = None,
+        num_pilots: int | None = None,
+        no: Any = 1.0,
+    ) -> tf.Tensor:
+        """The `power` of one of the textbook's rules.
+
+        Args:
+            moments: From `moments`.
+            gain: β, `[batch, num_aps, num_users]`.
+            ap_power: Each AP's budget, a scalar or `[batch]`.
+            rule: "fractional" follows β to the `exponent`. "equal" gives each link, or each user of a
+                centralized precoder, the budget over `num_pilots`. "max-min", for centralized precoders,
+                gives all users who can be reached the largest common SINR.
+            exponent: υ, from −1 to 1. By default 0.5 for a local precoder, and −0.5 for a centralized one.
+            share_exponent: κ of a centralized precoder, from 0 to 1, by default 0.5.
+            num_pilots: τp, for "equal".
+            no: The users' noise power, for "max-min".
+        """
+        moments, arguments = _checked(moments), self.arguments()
+        arguments.tensor("gain", moments.norm)
+        linked, share = tf.cast(moments.norm > 0, self.rdtype), self._share(moments)
+        gain, budget = arguments.tensor("gain", gain) * linked, self._budget(moments, ap_power)
+        require(gain >= 0, "gain must be linear, and so not negative.")
+        if check_name("rule", rule, RULES) != "fractional" and exponent is not None:
+            warn_unused("exponent", f"on the rule '{rule}'")
+        if share_exponent is not None and (rule != "fractional" or share is None):
+            warn_unused("share_exponent", "but on a centralized precoder's rule 'fractional'")
+        if rule == "equal":
+            num_pilots = whole_number("num_pilots", num_pilots, 1, 10**6)
+            parts = (
+                allocation.local_equal(linked, num_pilots)
+                if share is None
+                else allocation.central_equal(share, num_pilots)
+            )
+        elif rule == "max-min":
+            if share is None:
+                raise InputError(f"The rule 'max-min' needs a centralized precoder, not '{self.precoder}'.")
+            # At the whole budget for each user
+            parts = max_min(self._coupling(moments, self._scaled_to(moments, share * budget), no), share)
+        elif share is None:
+            parts = allocation.local_fractional(gain, _between("exponent", exponent, 0.5, -1))
+        else:
+            exponents = (
+                _between("exponent", exponent, -0.5, -1),
+                _between("share_exponent", share_exponent, 0.5, 0),
+            )
+            parts = allocation.central_fractional(gain, share, *exponents)
+        return parts * (budget if share is None else budget[:, 0])
+
+    @entry_point
+    def coupling(self, moments: FilterMoments, power: Any, ap_power: Any, no: Any = 1.0) -> Coupling:
+        """What users know in the long term: their mean `gain`, its `disturbance()`, and the `sinr()`."""
+        moments = _checked(moments)
+        return self._coupling(moments, self.amplitudes(moments, power, ap_power), no)
+
+    def amplitudes(self, moments: FilterMoments, power: Any, ap_power: Any) -> tf.Tensor:
+        """[batch, num_aps, num_users], the factors that turn the filters into precoders."""
+        (batch, num_aps, num_users), share = dimensions(moments.norm), self._share(moments)
+        budget = self._budget(moments, ap_power)
+        if share is None:
+            power = self.arguments().spread("power", power, [batch, num_aps, num_users])
+            parts = power * tf.cast(moments.norm > 0, self.rdtype) / budget
+        else:
+            parts = self.arguments().spread("power", power, [batch, num_users]) / budget[:, 0]
+        return self._scaled_to(moments, allocation.within_budget(parts, share) * budget)
+
+    def _scaled_to(self, moments: FilterMoments, link_power: tf.Tensor) -> tf.Tensor:
+        return safe_sqrt(tf.math.divide_no_nan(link_power, moments.norm))
+
+    def _coupling(self, moments: FilterMoments, amplitude: tf.Tensor, no: Any) -> Coupling:
+        # All of a centralized filter has one factor.
+        amplitude = tf.reduce_max(amplitude, 1, keepdims=True) if self.centralized else amplitude
+        gains = moments.gains
+        dual = Coupling.of(gains, as_complex(gains.links.pick(amplitude))).dual(moments.power)
+        _, no = self.arguments().power_over_noise(1.0, no, dimensions(moments.power))
+        return dual._replace(noise=dual.noise * no[:, None])
+
+    def _share(self, moments: FilterMoments) -> tf.Tensor | None:
+        if self.centralized != (moments.gains.links.serving.shape[1] == 1) and moments.norm.shape[1] > 1:
+            raise InputError(f"moments were made for another kind of precoder than '{self.precoder}'.")
+        if not self.centralized:
+            return None
+        return tf.math.divide_no_nan(moments.norm, tf.reduce_sum(moments.norm, 1, keepdims=True))
+
+    def _budget(self, moments: FilterMoments, ap_power: Any) -> tf.Tensor:
+        budget = self.arguments().spread("ap_power", ap_power, dimensions(moments.norm)[:1])
+        require(budget > 0, "ap_power must be above 0.")
+        return budget[:, None, None]
+
+
+def _checked(moments: Any) -> FilterMoments:
+    return as_record(FilterMoments, moments, "moments", "CellFreePrecoder.moments")
+
+
+def _between(name: str, value: float | None, default: float, least: float) -> float:
+    if value is not None and not (isinstance(value, Real) and least <= float(value) <= 1):
+        raise InputError(f"{name} must be a number from {least} to 1, not {value!r}.")
+    return default if value is None else float(value)
