@@ -11,19 +11,20 @@ from rich.text import Text
 
 
 @contextmanager
-def progress(label: str, trials: int, load_tensorflow: bool) -> Iterator[Callable[[int], None]]:
-    """A callback for `run_study`. Its first call comes when the input has been accepted."""
-    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+def progress(label: str, trials: int, prepare: Callable[[], None] | None) -> Iterator[Callable[[int], None]]:
+    """A callback for `run_study`. Its first call comes when the input has been accepted.
 
-    from ..study import quiet
+    If there is work to do, it then calls `prepare`.
+    """
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=Console(stderr=True), speed_estimate_period=300)
 
     def report(settled: int) -> None:
         if not bar.tasks:
-            if settled < trials and load_tensorflow:
-                quiet.load_tensorflow()
+            if settled < trials and prepare:
+                prepare()
             bar.add_task(label, total=trials, completed=settled)
             bar.start()
         bar.update(bar.task_ids[0], completed=settled)

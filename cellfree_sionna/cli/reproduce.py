@@ -27,6 +27,7 @@ def reproduce(
     names, trials = figure_names(figures or []), whole_number("trials", trials)
     trials_4a = whole_number("trials-4a", trials if trials_4a is None else trials_4a)
     from ..paper.lab import Lab
+    from ..study.quiet import load_tensorflow
     from . import display
 
     lab = Lab(
@@ -35,7 +36,9 @@ def reproduce(
         trials_4a,
         seed,
         {"decoder": decoder, "workers": workers, "scheduler": scheduler},
-        lambda label, total: display.progress(label, total, load_tensorflow=not (workers or scheduler)),
+        lambda label, total: display.progress(
+            label, total, None if workers or scheduler else load_tensorflow
+        ),
     )
     from ..paper.outputs import make
 

@@ -50,7 +50,15 @@ def run(
         settings, selector or "all,llsf,llr-m,llr-target", receiver or None, snrs, seed, decoder
     )
     out = out or Path("results", f"{Path(scenario).stem}-{folder_digest(settings, seed, decoder)}")
-    with display.progress("Trials", trials, load_tensorflow=not (workers or scheduler)) as report:
+
+    def prepare() -> None:
+        from ..kernels import ahead
+
+        if decoder == "fast" and not settings.frame.on_grid:
+            ahead.start(settings.network.num_ap_antennas)
+        quiet.load_tensorflow()
+
+    with display.progress("Trials", trials, None if workers or scheduler else prepare) as report:
         study = run_study(
             settings,
             out,

@@ -40,6 +40,9 @@ class _Files:
         """`key` holds the signature, the processor's name and features, and the closure."""
         return self._folder / f"{self._stem}.{_digest(self._sources, repr(key).encode()).hex()[:32]}.nbc"
 
+    def has(self, key: Any) -> bool:
+        return self._path(key).exists()
+
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()
         checksum, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
@@ -88,3 +91,11 @@ def keep_on_disk(compiled: Any) -> None:
     """Give a numba function the cache, unless no folder is writable or its source is not a file."""
     with suppress(Exception):
         compiled._cache = _OptionalCache(compiled.py_func)
+
+
+def is_missing(compiled: Any, signature: tuple[Any, ...]) -> bool:
+    """Whether the function has a cache that lacks this signature."""
+    with suppress(Exception):
+        cache = compiled._cache
+        return not cache._cache_file.has(cache._index_key(signature, compiled.targetctx.codegen()))
+    return False

@@ -1,6 +1,7 @@
 """Loading TensorFlow in a process that exists to run trials."""
 
 import ctypes
+import gc
 import logging
 import os
 import sys
@@ -27,11 +28,14 @@ def load_tensorflow() -> None:
     require_sionna_1()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     _keep_freed_memory()
+    first = "tensorflow" not in sys.modules
     # The first lines are written before any log level is read, so only a redirection hides them.
     sys.stderr.flush()
     saved = os.dup(2)
     with tempfile.TemporaryFile() as sink:
         os.dup2(sink.fileno(), 2)
+        # The import makes a million objects that live for ever. Searching them for garbage takes seconds.
+        gc.disable()
         try:
             import tensorflow as tf
 
@@ -44,5 +48,8 @@ def load_tensorflow() -> None:
                     tf.config.experimental.set_memory_growth(gpu, True)
             tf.constant(0)
         finally:
+            if first:
+                gc.freeze()
+            gc.enable()
             os.dup2(saved, 2)
             os.close(saved)

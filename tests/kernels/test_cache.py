@@ -9,8 +9,11 @@ from pathlib import Path
 import numba
 import pytest
 
-from cellfree_sionna import kernels
+from cellfree_sionna import CellFreeLink, kernels
 from cellfree_sionna.kernels import runtime
+from cellfree_sionna.kernels.ahead import usual_kernels
+from cellfree_sionna.kernels.cache import is_missing
+from tests.support import tiny
 
 KERNEL = """
 from {}.runtime import kernel
@@ -74,3 +77,10 @@ def test_it_goes_on_without_a_folder_or_a_source(new_kernel, tmp_path):
         (tmp_path / name).write_text("not a folder")
     assert answer() == 7
     assert runtime.kernel(eval("lambda: 7"))() == 7
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_of_a_run():
+    CellFreeLink(tiny(), "llsf", "soft-ic", "fast")(1, 0.0)
+    for compiled, signature in usual_kernels(2):
+        assert signature in compiled.signatures
+        assert not is_missing(compiled, signature) and is_missing(compiled, signature[1:])
