@@ -49,7 +49,7 @@ def error_rate(errors: np.ndarray, sent: np.ndarray, worst: float) -> Interval:
     deviation = errors - rate * sent
     variance = max(float(deviation @ deviation) * trials / (trials - 1), total * (1 - rate), 1.0)
     largest = float(np.abs(deviation).max()) + _beyond_largest(errors)
-    burst = max(largest, _unseen(worst * size / trials, errors, 0.8), 1.0)
+    burst = max(largest, _unseen(worst * size / trials, errors, 0.5), 1.0)
     # The variance is itself an estimate, so the tail is Student's.
     tail = max(special.ndtr(special.stdtrit(trials - 1, _TAIL)), 1e-300)
     low = special.gammaincinv(total**2 / variance, tail) * variance / total
