@@ -9,18 +9,23 @@ import pandas as pd
 
 from ..study.results import paired
 from . import experiments as e
-from .equal_cost import L_MMSE
 from .lab import Lab
 
+#: A claim that joins several statements is split, so that one cannot hide another.
 CLAIMS = {
-    1: "`llr-llsf` and `llr-lecg` use fewer links than `llsf` and `lecg`",
-    2: "`llr-m` has more fronthaul load and a lower BER than `llr-llsf` and `llr-lecg`",
-    3: "`llr-llsf` and `llr-lecg` have a lower BER than `llsf` and `lecg`",
-    4: "`llr-m` beats every selector but `all` in BER and SE, and comes close to `all`",
-    5: "The LLR variants have about the fronthaul load of `llsf` and `lecg`",
-    6: "Fronthaul load barely changes from L = 9 to L = 25",
-    7: "`soft-ic`, `mb-df` and `jed` are comparable with `all`, a little further apart with `llsf`",
-    8: "The distributed receiver needs the fewest operations",
+    "1": "`llr-llsf` and `llr-lecg` use fewer links than `llsf` and `lecg`",
+    "2.1": "`llr-m` has more fronthaul load than `llr-llsf` and `llr-lecg`",
+    "2.2": "`llr-m` has a lower BER than those two",
+    "3": "`llr-llsf` and `llr-lecg` have a lower BER than `llsf` and `lecg`",
+    "4.1": "`llr-m` has a lower BER than every selector but `all`",
+    "4.2": "`llr-m` has a higher SE than every selector but `all`",
+    "4.3": "`llr-m` comes close to `all` in BER",
+    "4.4": "`llr-m` comes close to `all` in SE",
+    "5": "The LLR variants have about the fronthaul load of `llsf` and `lecg`",
+    "6": "Fronthaul load barely changes from L = 9 to L = 25",
+    "7.1": "`soft-ic`, `mb-df` and `jed` have a comparable BER with `all`",
+    "7.2": "They lie further apart with `llsf`",
+    "8": "The distributed receiver needs the fewest operations",
 }
 #: The paper puts no number on "close", "about" or "comparable". We take these factors, either way.
 CLOSE = {"ber": 2.0, "fronthaul_formula": 1.25, "fronthaul_counted": 1.25, "se_mean": 1.1}
@@ -44,7 +49,7 @@ READINGS = (
     Reading("at 20 dB", snr_db=20.0),
     Reading("mean=linear", options={"llr-m": ":mean=linear"}),
     Reading("at most 12 users per AP", options=dict.fromkeys(e.SELECTORS[1:], ":max_users_per_ap=12")),
-    Reading("l-mmse", L_MMSE),
+    Reading("l-mmse", e.L_MMSE),
     Reading("frame variances", {"receiver.variance": "frame"}),
     Reading("extrinsic feedback", {"receiver.feedback": "extrinsic"}),
     Reading("lsfd receiver", receiver="lsfd"),
@@ -54,7 +59,7 @@ READINGS = (
 
 
 class Check(NamedTuple):
-    claim: int
+    claim: str
     metric: str
     first: str
     relation: str  #: "below", "above" or "close to"
@@ -64,14 +69,16 @@ class Check(NamedTuple):
 def _selector_checks() -> Iterator[Check]:
     for plain in ("llsf", "lecg"):
         variant = f"llr-{plain}"
-        yield Check(1, "aps_per_user", variant, "below", plain)
-        yield Check(2, "fronthaul_formula", "llr-m", "above", variant)
-        yield Check(2, "ber", "llr-m", "below", variant)
-        yield Check(3, "ber", variant, "below", plain)
-        yield Check(5, "fronthaul_formula", variant, "close to", plain)
-    for metric, better in (("ber", "below"), ("se_mean", "above")):
-        yield from (Check(4, metric, "llr-m", better, name) for name in e.SELECTORS[1:] if name != "llr-m")
-        yield Check(4, metric, "llr-m", "close to", "all")
+        yield Check("1", "aps_per_user", variant, "below", plain)
+        yield Check("2.1", "fronthaul_formula", "llr-m", "above", variant)
+        yield Check("2.2", "ber", "llr-m", "below", variant)
+        yield Check("3", "ber", variant, "below", plain)
+        yield Check("5", "fronthaul_formula", variant, "close to", plain)
+    for rival in (name for name in e.SELECTORS if name not in ("all", "llr-m")):
+        yield Check("4.1", "ber", "llr-m", "below", rival)
+        yield Check("4.2", "se_mean", "llr-m", "above", rival)
+    yield Check("4.3", "ber", "llr-m", "close to", "all")
+    yield Check("4.4", "se_mean", "llr-m", "close to", "all")
 
 
 def judge(check: Check, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
@@ -109,7 +116,7 @@ def _on_size(lab: Lab) -> Iterator[dict[str, Any]]:
         rows = {f"{name}, L = {s.scenario.network.num_aps}": s.last_iteration(name) for s in studies}
         more, fewer = rows
         for reading, metric in (("default", "fronthaul_formula"), ("counted fronthaul", "fronthaul_counted")):
-            yield {"reading": reading} | judge(Check(6, metric, more, "close to", fewer), rows)
+            yield {"reading": reading} | judge(Check("6", metric, more, "close to", fewer), rows)
 
 
 def _on_receivers(lab: Lab) -> Iterator[dict[str, Any]]:
@@ -121,8 +128,8 @@ def _on_receivers(lab: Lab) -> Iterator[dict[str, Any]]:
             three = pd.concat(study.last_iteration((selector, name)) for name in names)
             ber = three.groupby(["snr_db", "seed", "trial"]).ber
             rows[f"spread with {selector}"] = (ber.max() - ber.min()).reset_index()
-        checks = [Check(7, "ber", first, "close to", second) for first, second in combinations(names, 2)]
-        checks.append(Check(7, "ber", "spread with llsf", "above", "spread with all"))
+        checks = [Check("7.1", "ber", first, "close to", second) for first, second in combinations(names, 2)]
+        checks.append(Check("7.2", "ber", "spread with llsf", "above", "spread with all"))
         yield from ({"reading": reading.name} | judge(check, rows) for check in checks)
 
 
@@ -131,7 +138,9 @@ def _on_operations(lab: Lab) -> Iterator[dict[str, Any]]:
     table = e.operations(e.growing(lab, e.GROWING_APS[0]))
     rows = {str(name): part for name, part in table.groupby("receiver")}
     for rival in e.RECEIVERS[1:]:
-        yield {"reading": "default"} | judge(Check(8, "operations", "soft-ic + llr-m", "below", rival), rows)
+        yield {"reading": "default"} | judge(
+            Check("8", "operations", "soft-ic + llr-m", "below", rival), rows
+        )
 
 
 def checks(lab: Lab) -> pd.DataFrame:

@@ -15,6 +15,19 @@ SNRS_DB = (-5.0, 0.0, 5.0, 10.0, 15.0, 20.0)
 SNR_DB = 10.0
 LOAD_APS, LOAD_USERS = (9, 25), (4, 8, 12, 16, 20)
 GROWING_APS = (16, 36, 64, 100)
+#: With the paper's `lp-mmse`, an AP that drops a user also stops suppressing it. This takes that out.
+L_MMSE = {"receiver.combiner": "l-mmse"}
+#: Two APs per user: by the long-term gain, by LLR, and by the frame's SINR
+BY_GAIN, BY_LLR = "llsf:aps_per_user=2", "llr-target:aps_per_user=2"
+BY_SINR = "sinr-target:aps_per_user=2"
+
+
+def with_ratios(study: Study, reference: str | tuple[str, str]) -> pd.DataFrame:
+    """`study.final`, with each scheme's BER against that of `reference` on the same trials."""
+    return pd.concat(
+        rows.merge(study.compare(scheme, reference).drop(columns=["trials", "first", "second"]), on="snr_db")
+        for scheme, rows in study.final.groupby(["selector", "receiver"], sort=False)
+    ).reset_index(drop=True)
 
 
 def selectors(lab: Lab, snrs_db: Sequence[float] = SNRS_DB) -> Study:

@@ -15,40 +15,39 @@ Each check compares two schemes on the same {{trials}} trials ({{trials_4a}} for
 unless its reading names another SNR. It *holds* or *fails* if its 95% interval lies wholly on one side, and
 is *undecided* otherwise. A claim holds if all its checks do, and fails if one does. The intervals are not
 widened for the number of checks. "Close" is taken as within a factor of {CLOSE["ber"]:g} in BER,
-{CLOSE["fronthaul_formula"]:g} in fronthaul load and {CLOSE["se_mean"]:g} in SE.
-
-Claim 6 is checked at K = {LOAD_USERS[-1]}. Claim 8 is checked at L = {GROWING_APS[0]}, by the paper's
-formulas, which leave out decoding. `claims.csv` has every check under every reading.
+{CLOSE["fronthaul_formula"]:g} in fronthaul load and {CLOSE["se_mean"]:g} in SE. Claim 6 is checked at
+K = {LOAD_USERS[-1]}, and claim 8 at L = {GROWING_APS[0]} by the paper's formulas, which leave out decoding.
 """
 
 
+def _closest_call(checks: pd.DataFrame, outcome: str) -> str:
+    """Of the checks that decide a claim, the one whose ratio is nearest to 1."""
+    deciding = checks[checks.verdict == outcome]
+    row = min(deciding.itertuples(), key=lambda row: max(row.ratio, 1 / max(row.ratio, 1e-30)))
+    return f"{row.first} / {row.second}: {with_interval(row, 'ratio')}"
+
+
+def _readings(verdicts: pd.Series) -> str:
+    holding, others = (list(verdicts.index[mask]) for mask in (verdicts == "holds", verdicts != "holds"))
+    if not (holding and others):
+        return "all" if holding else "none"
+    return ", ".join(holding) if len(holding) <= len(others) else f"all but {', '.join(others)}"
+
+
 def report(checks: pd.DataFrame) -> str:
-    verdicts = checks.groupby(["reading", "claim"]).verdict.agg(verdict).unstack()
-    verdicts = verdicts.loc[checks.reading.unique()].fillna("")
-    overview, trials = [], checks.groupby("claim").trials.min()
+    rows, trials = [], checks.groupby("claim").trials.min()
     for number, text in CLAIMS.items():
-        tried = verdicts[number][verdicts[number] != ""]
-        holding = list(tried.index[tried == "holds"])
-        where = "every reading tried" if len(holding) == len(tried) else ", ".join(holding) or "none"
-        overview.append((number, text, f"**{tried['default']}**", where))
-    details = (
-        (
-            row.claim,
-            f"{row.metric}: {row.first} {row.relation} {row.second}",
-            f"{row.first_mean:.3g} and {row.second_mean:.3g}",
-            with_interval(row, "difference"),
-            with_interval(row, "ratio"),
-            row.verdict,
-        )
-        for row in checks[checks.reading == "default"].itertuples()
-    )
+        own = checks[checks.claim == number]
+        verdicts = own.groupby("reading", sort=False).verdict.agg(verdict)
+        closest = _closest_call(own[own.reading == "default"], verdicts["default"])
+        rows.append((number, text, f"**{verdicts['default']}**", closest, _readings(verdicts)))
+    header = ["", "Claim", "Default reading", "Closest deciding ratio", "Readings under which it holds"]
     return "\n".join(
         [
-            _INTRODUCTION.format(trials=trials[1], trials_4a=trials[7]),
-            markdown_table(["", "Claim", "Default reading", "Holds under"], overview),
-            "## By reading\n\nAn empty cell was not run.\n",
-            markdown_table(["Reading", *CLAIMS], verdicts.itertuples()),
-            "## The checks of the default reading\n",
-            markdown_table(["", "Check", "Means", "Difference (95%)", "Ratio (95%)", "Verdict"], details),
+            _INTRODUCTION.format(trials=trials["1"], trials_4a=trials["7.1"]),
+            markdown_table(header, rows),
+            f"The readings are: {'; '.join(checks.reading.unique())}. Claims 1 to 5 are run under all but "
+            "the last, 6 under the first and the last, 7 under the first two, and 8 under the first. "
+            "`claims.csv` has every check.\n",
         ]
     )

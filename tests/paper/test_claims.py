@@ -29,7 +29,7 @@ def rows(factor, noise):
     ],
 )
 def test_verdicts_follow_the_data(factor, noise, verdicts):
-    checks = (Check(1, "ber", "a", relation, "b") for relation in ("below", "above", "close to"))
+    checks = (Check("1", "ber", "a", relation, "b") for relation in ("below", "above", "close to"))
     assert tuple(judge(check, rows(factor, noise))["verdict"] for check in checks) == verdicts
 
 
@@ -39,10 +39,12 @@ def test_the_report_names_the_readings_under_which_a_claim_holds():
     table = pd.DataFrame(
         {"reading": reading} | judge(Check(claim, "ber", "a", "below", "b"), rows(factor, 0.01))
         for claim in CLAIMS
-        for reading, factor in (("default", 2.0), ("kinder", 0.5 if claim == 3 else 2.0))
+        for reading, factor in (("default", 2.0), ("kinder", 0.5 if claim == "3" else 2.0))
     )
     text = report(table)
-    assert f"{CLAIMS[3]} | **fails** | kinder |" in text and f"{CLAIMS[4]} | **fails** | none |" in text
+    lines = {line.split(" | ")[0]: line for line in text.splitlines()}
+    assert "**fails** | a / b: 2 (" in lines["| 3"]
+    assert lines["| 3"].endswith("| kinder |") and lines["| 4.1"].endswith("| none |")
 
 
 def test_figures_share_a_study_and_show_only_the_trials_asked_for(tmp_path, monkeypatch):
