@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..study.disk import write_atomically
 
-#: Okabe and Ito's palette for colour-blind readers, without its yellow
-COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+#: For colour-blind readers: Okabe and Ito's palette without its yellow, and two of Paul Tol's
+COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")
 _NO_ERRORS = "no errors"
 _MARKERS = "os^DPX*hp<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
@@ -41,6 +43,13 @@ def panels(*labels: tuple[str, str], columns: int | None = None) -> tuple[Figure
     for panel in axes:
         panel.grid(which="major", alpha=0.35, linewidth=0.6)
     return figure, axes
+
+
+def plain_log_axis(axis: Axis) -> None:
+    """Label a logarithmic axis 1, 2, 5, 10, … and not by powers."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def set_title(axes: Axes, text: str) -> None:

@@ -1,51 +1,44 @@
 """BER and SE against what each selector spends, since selectors are comparable only at equal cost."""
 
 from ..figures.study_plots import caption
-from ..figures.style import add_legend, error_curve, look, panels
-from .experiments import SNR_DB
+from ..figures.style import add_legend, error_curve, look, panels, plain_log_axis
+from .experiments import L_MMSE, SNR_DB
 from .figures import Made
 from .lab import Lab
-
-#: With the paper's `lp-mmse`, an AP that drops a user also stops suppressing it. This takes that out.
-L_MMSE = {"receiver.combiner": "l-mmse"}
 
 
 def _budgets(name: str, *aps_per_user: float) -> list[str]:
     return [f"{name}:aps_per_user={number}" for number in aps_per_user]
 
 
-_SELECTORS = [
+_DRAWN = [
     "all",
-    *_budgets("random", 2, 8, 20),
-    *(text for name in ("llsf", "lecg") for text in (*_budgets(name, 1.5, 2, 3, 5), name)),
+    *_budgets("llsf", 1.5, 2, 3, 5),
+    "llsf",
     "llr-m:mean=linear",
     "llr-m",
-    *(text for name in ("llr-llsf", "llr-lecg") for text in (*_budgets(name, 4), name)),
+    *_budgets("llr-llsf", 4),
+    "llr-llsf",
     *_budgets("llr-target", 1.5, 2, 3, 5),
-    "dcc",
-    "small-cell",
+    *_budgets("sinr-target", 1.5, 2, 3, 5),
 ]
-_COSTS = {
-    "aps_per_user": "APs per user",
-    "fronthaul_counted": "Counted fronthaul (complex scalars per frame)",
-}
-_RATES = {"se_mean": "Mean SE, LSFD bound (bit/s/Hz)", "se_frame_mean": "Mean SE, frame's SINR (bit/s/Hz)"}
+#: These would lie on other curves or squeeze them together, so they are only in the table.
+_LISTED = ["random", *_budgets("lecg", 2), "lecg", "llr-lecg", "dcc", "small-cell"]
 
 
 def equal_cost(lab: Lab) -> Made:
-    table = lab.study([(_SELECTORS, ["soft-ic"])], [SNR_DB], L_MMSE).final
-    gains = {"ber": "BER"} | _RATES
-    figure, axes = panels(*((x, y) for x in _COSTS.values() for y in gains.values()), columns=len(gains))
-    families = table.groupby(table.selector.str.partition(":")[0], sort=False)
-    for panel, (cost, gain) in zip(axes, ((x, y) for x in _COSTS for y in gains), strict=True):
-        for index, (name, rows) in enumerate(families):
-            rows = rows.sort_values(cost)
-            if gain == "ber":
-                error_curve(panel, rows[cost], rows, gain, str(name), look(index))
-            # Random links give so little that they would squeeze all other curves together.
-            elif name != "random":
-                panel.plot(rows[cost], rows[gain], label=name, **look(index))
+    table = lab.study([(_DRAWN + _LISTED, ["soft-ic"])], [SNR_DB], L_MMSE).final
+    figure, (errors, rates) = panels(
+        ("APs per user", "BER"), ("APs per user", "Mean SE, frame's SINR (bit/s/Hz)")
+    )
+    drawn = table[table.selector.isin(_DRAWN)]
+    for index, (name, rows) in enumerate(drawn.groupby(drawn.selector.str.partition(":")[0], sort=False)):
+        rows = rows.sort_values("aps_per_user")
+        error_curve(errors, rows.aps_per_user, rows, "ber", str(name), look(index))
+        rates.plot(rows.aps_per_user, rows.se_frame_mean, label=name, **look(index))
+    for panel in (errors, rates):
         panel.set_xscale("log")
-    figure.suptitle(f"l-mmse, {caption(table)}. The SE of random is off the scale", fontsize=9)
+        plain_log_axis(panel.xaxis)
+    figure.suptitle(f"l-mmse, {caption(table)}", fontsize=9)
     add_legend(figure)
     return table, figure

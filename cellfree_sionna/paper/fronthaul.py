@@ -2,34 +2,32 @@
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..figures.style import add_legend, error_curve, look, panels, set_title
+from ..figures.style import add_legend, error_curve, look, panels, plain_log_axis, set_title
 from ..study import statistics
 from ..study.results import Study
-from .equal_cost import L_MMSE
+from .experiments import BY_LLR, L_MMSE, with_ratios
 from .figures import Made
 from .lab import Lab
 
 _SNRS_DB = (0.0, 5.0, 10.0)
-_FEW_LINKS = "llr-target:aps_per_user=2"
 #: A curve each: the selector, the receiver with a gap for one option, and that option's values
 _FAMILIES = [
     ("all", "decode-first:price={}", (0.4, 0.1, 0.03)),
     ("all", "jed:basis=eigen:bits={}", (1, 2, 3)),
     ("all", "centralized-ic:basis=eigen:bits={}", (1, 2, 3)),
     ("all", "centralized-ic:bits={}", (1, 2, 3)),
-    (_FEW_LINKS, "feedback-ic:reestimate=4:bits={}", (2, 3)),
-    (_FEW_LINKS, "adaptive-ic:bits={}", (1, 2, 3)),
-    (_FEW_LINKS, "soft-ic:bits={}", (1, 2, 3)),
-    (_FEW_LINKS, "llr-sum:bits={}", (1, 2, 3)),
-    (_FEW_LINKS, "lsfd:bits={}", (1, 2, 3)),
+    (BY_LLR, "feedback-ic:reestimate=4:bits={}", (2, 3)),
+    (BY_LLR, "adaptive-ic:bits={}", (1, 2, 3)),
+    (BY_LLR, "soft-ic:bits={}", (1, 2, 3)),
+    (BY_LLR, "llr-sum:bits={}", (1, 2, 3)),
+    (BY_LLR, "lsfd:bits={}", (1, 2, 3)),
 ]
 #: The unquantised receivers on all APs, with the dashes of their lines
 _REFERENCES = {"soft-ic": ":", "centralized-ic": "--"}
 #: The other scenarios, which check the winner against the raw samples
-_CHECKS = ("small",)
-_CHECKED = [("all", "decode-first:price={}", (0.1,)), ("all", "centralized-ic:bits={}", (3,))]
+_CHECKS = ("small", "umi")
+_CHECKED = [("all", "decode-first:price={}", (0.1,)), ("all", "centralized-ic:basis=eigen:bits={}", (2,))]
 
 
 def _table(lab: Lab, scenario: str, families: list[tuple[str, str, tuple]]) -> tuple[pd.DataFrame, Study]:
@@ -43,19 +41,17 @@ def _table(lab: Lab, scenario: str, families: list[tuple[str, str, tuple]]) -> t
     study = lab.study(
         [([selector], names) for selector, names in receivers.items()], _SNRS_DB, L_MMSE, scenario
     )
-    tables = []
-    for scheme, rows in study.final.groupby(["selector", "receiver"], sort=False):
-        for reference in _REFERENCES:
-            ratios = study.compare(scheme, ("all", reference)).set_index("snr_db").filter(like="ratio")
-            rows = rows.join(ratios.add_prefix(f"{reference.replace('-', '_')}_"), on="snr_db")
-        if rows.fronthaul_bits.notna().all():
-            sent = study.last_iteration(scheme).groupby("snr_db").fronthaul_bits
-            bounds = {snr: statistics.mean(bits.to_numpy()).named("fronthaul_bits") for snr, bits in sent}
-            rows = rows.join(pd.DataFrame(bounds).T.drop(columns="fronthaul_bits"), on="snr_db")
-            rows = rows.assign(most_bits_in_a_frame=rows.snr_db.map(sent.max()))
-        tables.append(rows)
-    table = pd.concat(tables)
-    return table.assign(scenario=scenario, family=table.receiver.map(family)), study
+    table, keys = study.final, ["selector", "receiver", "snr_db"]
+    for reference in _REFERENCES:
+        ratios = with_ratios(study, ("all", reference)).set_index(keys).filter(regex="^ratio")
+        table = table.join(ratios.add_prefix(f"{reference.replace('-', '_')}_"), on=keys)
+    sent = study.trials.drop_duplicates([*keys, "trial"], keep="last").groupby(keys).fronthaul_bits
+    bounds = sent.agg(
+        fronthaul_bits_low=lambda bits: statistics.mean(bits.to_numpy()).low,
+        fronthaul_bits_high=lambda bits: statistics.mean(bits.to_numpy()).high,
+        most_bits_in_a_frame="max",
+    )
+    return table.join(bounds, on=keys).assign(scenario=scenario, family=table.receiver.map(family)), study
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, limit: int) -> None:
@@ -68,9 +64,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, limit: int) -> None:
         )
     axes.axvline(limit / 1000, color="grey", linewidth=2.5, alpha=0.5, label="the information itself")
     axes.set_xscale("log")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    plain_log_axis(axes.xaxis)
 
 
 def ber_against_bits(lab: Lab) -> Made:

@@ -13,7 +13,10 @@ FIGURES = {
     "cost": "equal_cost:equal_cost",
     "claims": "claims:checks",
     "goal": "goal:goal",
+    "channels": "channels:llrs_against_gains",
     "fronthaul": "fronthaul:ber_against_bits",
+    "downlink": "downlink:power_and_downlink",
+    "receivers": "receivers:against_sionna",
 }
 #: The paper's own, which are made if none is named
 USUAL = ("2a", "2b", "3a", "3b", "4a", "4b", "cost", "claims")

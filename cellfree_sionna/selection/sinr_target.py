@@ -22,11 +22,11 @@ def sinr_target(
     share: Share = SHARE,
     target: Target | None = None,
     aps_per_user: LinksPerUser = 2.0,
-    score: Literal["sinr", "llr", "rate", "root"] = "sinr",
+    score: Literal["sinr", "llr", "root"] = "sinr",
 ) -> Selection:
     """As `llr-target`, with scores from the SINR after this frame's `l-mmse` filters.
 
-    `score` is that SINR, the mean |LLR| that QPSK would have at it, or its rate log₂(1 + SINR).
+    `score` is that SINR, the mean |LLR| that QPSK would have at it, or its square root.
     """
     candidates = view.completed(llsf(view, share=share))
     links = Links.of(candidates)
@@ -42,9 +42,4 @@ def mean_abs_llr(sinr: tf.Tensor) -> tf.Tensor:
     return 2 * sinr * tf.math.erf(tf.sqrt(sinr / 2)) + tf.sqrt(8 / math.pi * sinr) * tf.exp(-sinr / 2)
 
 
-_SCORES = {
-    "sinr": tf.identity,
-    "llr": mean_abs_llr,
-    "rate": lambda sinr: tf.math.log1p(sinr) / math.log(2),
-    "root": tf.sqrt,
-}
+_SCORES = {"sinr": tf.identity, "llr": mean_abs_llr, "root": tf.sqrt}

@@ -1,5 +1,7 @@
 """The selection rules against plain loops."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cellfree_sionna import CellFreeLink, LLRMAPSelector, SoftMMSEDemapper
 from cellfree_sionna.fec.codec import scenario_code
+from cellfree_sionna.schemes.registry import SELECTORS
 from cellfree_sionna.tensors import ranking
 from tests.support import tiny, view_of
 
@@ -116,3 +119,20 @@ def test_users_join_and_leave(selector):
     assert_array_equal(np.any(details.serving, 1), active)
     assert_array_equal(details.se > 0, active)
     assert_array_equal(details.bits_hat[-1, 0], details.bits[0])
+
+
+def test_sinr_target_follows_the_frame_without_its_data_symbols():
+    view, _, _ = view_of(tiny(frame__num_data_symbols=4000), batch=4)
+    seen, everyone = view.observation, np.ones((4, 5, 4), bool)
+
+    def chosen(name, **changes):
+        other = dataclasses.replace(view, observation=seen._replace(**changes))
+        return SELECTORS.parse(name)(other)
+
+    by_sinr = chosen("sinr-target:score=llr:share=1", y=0 * seen.y)
+    assert np.sum(by_sinr.serving) == 4 * 4 * 2
+    assert np.any(by_sinr.serving != chosen("llsf:aps_per_user=2"))
+    # The mean |LLR| of a long frame is what its SINR predicts, up to the unknown estimation error.
+    assert np.median(
+        by_sinr.score / view.llr_scores(tf.constant(everyone), "l-mmse", False)
+    ) == pytest.approx(1, abs=0.1)
