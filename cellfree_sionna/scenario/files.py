@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -110,10 +111,11 @@ def with_arrays(values: Values) -> Values:
     """Replace the names of data files by their contents."""
     if not isinstance(network := values.get("network"), dict):
         return values
-    read = {
+    located = [kind for kind in ("ap", "user") if network.get(f"{kind}_positions") is not None]
+    read: dict[str, Any] = {
         "ap_positions": readers.read_positions,
         "user_positions": readers.read_positions,
-        "gains_db": readers.read_gains,
+        "gains_db": partial(readers.read_gains, located=located),
         "covariances": readers.read_covariances,
     }
     arrays = {

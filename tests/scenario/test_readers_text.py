@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from cellfree_sionna import Scenario
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.scenario import Scenario
 from cellfree_sionna.scenario.readers import read_gains, read_positions, read_text
@@ -215,3 +216,13 @@ def test_a_scenario_with_text_files_loads_nothing_heavy():
         "print({'tensorflow', 'scipy', 'h5py', 'pandas', 'sionna'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_sorted_gains_are_never_parted_from_their_positions(save):
+    given = {"network.gains_db": save("UE3,UE2,UE1\n-110,-95,-80.5\n-77,-inf,-101.25")}
+    assert (
+        Scenario.load("small", given | {"network.ap_positions": [[0, 0], [9, 9]]}).network.gains_db.tolist()
+        == GAINS
+    )
+    with pytest.raises(InputError, match="user_positions goes with which"):
+        Scenario.load("small", given | {"network.user_positions": [[0, 0], [9, 9], [5, 5]]})

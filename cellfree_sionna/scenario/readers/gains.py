@@ -1,7 +1,7 @@
 """A matrix of channel gains."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +21,14 @@ INDEX_LABELS = {"id", "index", "idx", "name", "no", "nr", "number", "row", "unna
 USERS_IN_ROWS = re.compile(r"\brows?\W+(are |per )?(user|ue)|\b(user|ue)s? (x|×|by) aps?\b", re.IGNORECASE)
 
 
-def read_gains(path: Path) -> np.ndarray:
-    """Channel gains in dB, as [num_aps, num_users]. A blocked link is -inf."""
+def read_gains(path: Path, located: Container[str] = ()) -> np.ndarray:
+    """Channel gains in dB, as [num_aps, num_users]. A blocked link is -inf.
+
+    `located` holds "ap" and "user" if those have positions too, which must stay beside their gains.
+    """
     with reading(path):
         if not binary_format(path):
-            return _from_table(load_table(path))
+            return _from_table(load_table(path), located)
         gains = load_array(path, USUAL_NAMES)
         if np.iscomplexobj(gains) or gains.ndim != 2:
             raise InputError(
@@ -35,7 +38,7 @@ def read_gains(path: Path) -> np.ndarray:
         return gains
 
 
-def _from_table(table: Table) -> np.ndarray:
+def _from_table(table: Table, located: Container[str]) -> np.ndarray:
     table, header = _take_header(table)
     columns = table.columns
     labels = [header.cell(column) for column in columns] if header else [""] * len(columns)
@@ -58,15 +61,22 @@ def _from_table(table: Table) -> np.ndarray:
     heading = " ".join(cell for row in table.heading for cell in row.cells)
     if np.all(gains >= 0) and "linear" in words(heading):
         raise InputError("the gains are marked as linear. Give 10*log10 of them, in dB.")
-    gains = gains[:, _order(labels[start:stop])]
-    if names := [*columns[:start], *columns[stop:]]:
-        gains = gains[_order(table.column(names[0]))]
+    names = [*columns[:start], *columns[stop:]]
+    orders = _order(table.column(names[0]) if names else [""] * len(gains)), _order(labels[start:stop])
     row_labels = [*labels[:start], *labels[stop:], *table.column(columns[0])]
     row_kind = "user" if USERS_IN_ROWS.search(heading) else _kind(row_labels)
     column_kind = _kind(labels[start:stop])
     if row_kind and row_kind == column_kind:
         raise InputError(f"the labels say that both rows and columns are {row_kind}s.")
-    return gains.T if row_kind == "user" or column_kind == "ap" else gains
+    transposed = row_kind == "user" or column_kind == "ap"
+    for kind, order in zip(("user", "ap") if transposed else ("ap", "user"), orders, strict=True):
+        if kind in located and order != sorted(order):
+            raise InputError(
+                f"its labels are out of order, so it is unclear which row of network.{kind}_positions goes "
+                "with which. Sort both files by number."
+            )
+    gains = gains[np.ix_(*orders)]
+    return gains.T if transposed else gains
 
 
 def _take_header(table: Table) -> tuple[Table, Row | None]:
