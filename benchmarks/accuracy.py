@@ -1,4 +1,4 @@
-"""How far two approximations move the results: early stopping, and LSFD moments from few draws."""
+"""How far approximations move the results: cheaper decoders, and LSFD moments from few draws."""
 
 import numpy as np
 
@@ -9,27 +9,34 @@ from cellfree_sionna.study.tables import markdown_table, with_interval
 
 from .measuring import OUT, write_report
 
+_CHEAPER = {
+    "`early_stop`": {"receiver.early_stop": True},
+    "Layered offset min-sum, 10 iterations": {
+        "receiver.cn_update": "offset-minsum",
+        "receiver.cn_schedule": "layered",
+        "receiver.inner_iterations": 10,
+    },
+}
 
-def early_stopping(trials: int = 60) -> str:
-    studies = [
+
+def cheaper_decoders(trials: int = 150) -> str:
+    selectors = "llsf", "llr-m", "llr-target"
+    exact, *cheaper = (
         run_study(
-            Scenario.load("paper", {"receiver.early_stop": early}),
-            OUT / f"early-{early}",
-            "llsf,llr-m",
-            "soft-ic",
-            (0, 10),
-            trials,
+            Scenario.load("paper", changes), OUT / f"decoder-{index}", selectors, "soft-ic", (0, 10), trials
         )
-        for early in (True, False)
-    ]
-    rows = [
-        (f"`{name}`", f"{row.snr_db:g}", f"{row.first:.2e}", f"{row.second:.2e}", with_interval(row, "ratio"))
-        for name in ("llsf", "llr-m")
-        for row in paired(*(study.last_iteration(name) for study in studies), "ber").itertuples()
-    ]
-    return markdown_table(
-        [f"`paper`, {trials} trials", "SNR (dB)", "BER with `early_stop`", "Without", "Ratio (95%)"], rows
+        for index, changes in enumerate([{}, *_CHEAPER.values()])
     )
+    rows = []
+    for name, study in zip(_CHEAPER, cheaper, strict=True):
+        for selector in selectors:
+            sides = study.last_iteration(selector), exact.last_iteration(selector)
+            bers = (with_interval(row, "ratio", ".2f") for row in paired(*sides, "ber").itertuples())
+            rows.append(
+                (name, f"`{selector}`", *bers, f"{paired(*sides, 'aps_per_user').ratio.iloc[-1]:.2f}")
+            )
+    header = [f"Over the exact decoder, `paper`, {trials} trials", "Selector", "BER, 0 dB", "BER, 10 dB"]
+    return markdown_table([*header, "Links, 10 dB"], rows)
 
 
 def few_draws(deployments: int = 4, many: int = 1200) -> str:
@@ -69,4 +76,4 @@ def few_draws(deployments: int = 4, many: int = 1200) -> str:
 
 if __name__ == "__main__":
     load_tensorflow()
-    write_report("accuracy", early_stopping(), few_draws(), timed=False)
+    write_report("accuracy", cheaper_decoders(), few_draws(), timed=False)

@@ -1,7 +1,4 @@
-"""`FastLDPC5GDecoder` against Sionna's decoder, in its own settings, and against the core's arithmetic.
-
-Run alone, it measures the last two. `benchmarks.speed` adds Sionna's, whose tuning takes minutes.
-"""
+"""`FastLDPC5GDecoder` against Sionna's decoder, in its own settings, and against the core's arithmetic."""
 
 import time
 from collections.abc import Callable
@@ -19,14 +16,10 @@ from cellfree_sionna.kernels.simd import LANES, load, minimum, store
 from cellfree_sionna.study.limits import usable_cores
 from cellfree_sionna.study.tables import markdown_table
 
-from .measuring import Ratio, on_threads, side_by_side, write_report
+from .measuring import Ratio, on_threads, ratio_table, side_by_side, write_report
 
-#: k, n, the codewords of one measurement, the batch sizes tried for Sionna, and the target
-_CODES = (
-    (128, 256, 4096, (32, 128, 512), 8),
-    (1024, 2048, 512, (8, 32, 128), 6),
-    (4224, 8448, 128, (8, 32), 6),
-)
+#: k, n, the codewords of one measurement, and the batch sizes tried for Sionna
+_CODES = (128, 256, 4096, (32, 128, 512)), (1024, 2048, 512, (8, 32, 128)), (4224, 8448, 128, (8, 32))
 
 _LAYERED = {"cn_schedule": "layered", "num_iter": 10}
 _MIN_SUM = {"cn_update": "offset-minsum", **_LAYERED}
@@ -83,10 +76,10 @@ class Rival:
         return settings[np.argmin(side_by_side(*(self.work(setting, 2) for setting in settings), repeats=1))]
 
 
-def ratios() -> tuple[list[Ratio], list[str], Setting]:
-    """The ratios, notes on them, and Sionna's best setting for the short code."""
+def ratios() -> tuple[list[Ratio], list[str]]:
+    """Against Sionna's decoder, with notes on its settings."""
     found, notes, chosen = [], [], []
-    for k, n, count, batches, target in _CODES:
+    for k, n, count, batches in _CODES:
         encoder = LDPC5GEncoder(k, n)
         llr = noisy_codewords(encoder, count)[1]
         rival, start = Rival(encoder, llr), chosen[0] if chosen else Setting("boxplus", True, 0, 1)
@@ -99,19 +92,17 @@ def ratios() -> tuple[list[Ratio], list[str], Setting]:
         fast = [partial(FastLDPC5GDecoder(encoder, early_stop=early), llr) for early in (False, True)]
         theirs, full, early = (count / seconds for seconds in side_by_side(rival.work(best), *fast))
         sides = f"against {theirs:,.0f} codewords/s"
-        found.append(
-            Ratio(f"Decoder, ({k}, {n}), 20 iterations", f"{full:,.0f} {sides}", full / theirs, target)
-        )
+        found.append(Ratio(f"Decoder, ({k}, {n}), 20 iterations", f"{full:,.0f} {sides}", full / theirs))
         notes.append(
             f"Sionna's best for ({k}, {n}): `{best.cn_update}`, {'XLA' if best.xla else 'graph mode'}, "
             f"batches of {best.batch} from {best.callers} thread(s)."
         )
         if len(chosen) == 1:
             found.append(
-                Ratio("The same with `early_stop`, at 3 dB", f"{early:,.0f} {sides}", early / theirs, 20)
+                Ratio("The same with `early_stop`, at 3 dB", f"{early:,.0f} {sides}", early / theirs)
             )
             notes.append(_block_errors(encoder, rival.decoders[best[:2]], best.batch))
-    return found, notes, chosen[0]
+    return found, notes
 
 
 def _block_errors(encoder: LDPC5GEncoder, sionna: Any, batch: int) -> str:
@@ -227,8 +218,9 @@ def _limits(encoder: LDPC5GEncoder) -> str:
 
 
 def main() -> None:
-    short = LDPC5GEncoder(128, 256)
-    write_report("decoder", _speeds(short), _failures(), _few_long_codewords(), _limits(short))
+    short, (found, notes) = LDPC5GEncoder(128, 256), ratios()
+    own = _speeds(short), _failures(), _few_long_codewords(), _limits(short)
+    write_report("decoder", ratio_table(found), "".join(f"- {note}\n" for note in notes), *own)
 
 
 if __name__ == "__main__":

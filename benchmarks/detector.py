@@ -13,6 +13,8 @@ from sionna.phy.utils import complex_normal
 
 from cellfree_sionna import CellFreeDetector, FastLDPC5GDecoder
 
+from .measuring import Ratio, ratio_table, side_by_side, write_report
+
 BITS, PASSES = 4, 3
 SIZES = (64, 4, 16), (16, 2, 8)
 SCHEMES = ("llsf:aps_per_user=3", "adaptive-ic"), ("all", "centralized-ic")
@@ -69,3 +71,20 @@ class Slot:
             return llr
 
         return lambda: detect(*self.arguments)
+
+
+def main() -> None:
+    ratios = []
+    for sizes in SIZES:
+        slot = Slot(*sizes)
+        theirs, *ours = side_by_side(slot.sionnas(), *(slot.ours(*scheme) for scheme in SCHEMES), repeats=7)
+        for (selector, receiver), seconds in zip(SCHEMES, ours, strict=True):
+            measure = "{} APs × {} antennas, {} users: ".format(*sizes) + f"`{selector}`, `{receiver}`"
+            ratios.append(
+                Ratio(measure, f"{1e3 * seconds:,.0f} against {1e3 * theirs:,.0f} ms", theirs / seconds)
+            )
+    write_report("detector", ratio_table(ratios))
+
+
+if __name__ == "__main__":
+    main()

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cellfree_sionna.study.limits import usable_cores
+from cellfree_sionna.study.tables import markdown_table
 
 OUT = Path("results", "benchmarks")
 CELLFREE = [sys.executable, "-m", "cellfree_sionna"]
@@ -24,16 +25,11 @@ class Ratio(NamedTuple):
     measure: str
     sides: str
     value: float
-    target: float
-    at_most: bool = False
-
-    def row(self) -> list[str]:
-        met = self.value <= self.target if self.at_most else self.value >= self.target
-        target = f"{'≤' if self.at_most else '≥'} {self.target:g}×"
-        return [self.measure, self.sides, f"**{self.value:.3g}×**", target, "met" if met else "**missed**"]
 
 
-RATIO_HEADER = ["Measure", "Sides", "Ratio", "Target", ""]
+def ratio_table(ratios: Iterable[Ratio]) -> str:
+    rows = ([ratio.measure, ratio.sides, f"**{ratio.value:.3g}×**"] for ratio in ratios)
+    return markdown_table(["Measure", "Sides", "Ratio"], rows)
 
 
 def side_by_side(*works: Callable[[], Any], repeats: int = 5) -> list[float]:

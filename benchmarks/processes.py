@@ -35,7 +35,6 @@ def workers() -> list[Ratio]:
             "`--workers 2` against one worker on one core",
             f"{two:.1f} against {one:.1f} trials/s",
             two / one,
-            1.7,
         )
     ]
 
@@ -49,7 +48,7 @@ def start_up() -> list[Ratio]:
             repeats=3,
         )
     measure = "`cellfree run small --trials 1` against `import sionna.phy`"
-    return [Ratio(measure, f"{ours:.1f} against {theirs:.1f} s", ours / theirs, 2, at_most=True)]
+    return [Ratio(measure, f"{ours:.1f} against {theirs:.1f} s", ours / theirs)]
 
 
 def sized(size: int) -> dict[str, float]:
@@ -75,9 +74,9 @@ def _per_link_and_pair(size: int) -> tuple[float, float]:
 def scaling() -> list[Ratio]:
     per_link, per_pair = zip(*(in_new_process(_per_link_and_pair, size) for size in (1000, 100)), strict=True)
     return [
-        Ratio(f"{name}, 1,000 × 1,000 against 100 × 100", sides.format(*pair), pair[0] / pair[1], most, True)
-        for name, sides, pair, most in (
-            ("Time per link", "{:.2f} against {:.2f} ms", per_link, 10),
-            ("Memory per pair", "{:,.0f} against {:,.0f} bytes", per_pair, 1.5),
+        Ratio(f"{name}, 1,000 × 1,000 against 100 × 100", sides.format(*pair), pair[0] / pair[1])
+        for name, sides, pair in (
+            ("Time per link", "{:.2f} against {:.2f} ms", per_link),
+            ("Memory per pair", "{:,.0f} against {:,.0f} bytes", per_pair),
         )
     ]

@@ -1,40 +1,22 @@
-"""Every speed ratio, the stages of a trial, and the time for Fig. 4b."""
-
-import os
-from typing import Any
-
-from cellfree_sionna.study.quiet import load_tensorflow
-from cellfree_sionna.study.tables import markdown_table
+"""What a trial costs: by scheme, by stage, on more cores and on a larger network."""
 
 from . import processes
-from .measuring import RATIO_HEADER, in_new_process, write_report
+from .measuring import Ratio, in_new_process, ratio_table, write_report
 
 
-def _decoders() -> Any:
-    from . import decoder
+def _trials() -> tuple[list[Ratio], str, str]:
+    from cellfree_sionna.study.quiet import load_tensorflow
 
-    found, notes, best = decoder.ratios()
-    return found, notes, tuple(best)
-
-
-def _trials(best: tuple[Any, ...]) -> Any:
     load_tensorflow()
-    from . import decoder, trials
+    from . import trials
 
-    return *trials.ratios(decoder.Setting(*best)), trials.stages()
+    return trials.ratios(), trials.stages(), trials.receivers()
 
 
 def main() -> None:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    decoding, notes, best = in_new_process(_decoders)
-    whole, projection, stages = in_new_process(_trials, best)
-    found = decoding + whole + processes.workers() + processes.scaling() + processes.start_up()
-    write_report(
-        "speed",
-        markdown_table(RATIO_HEADER, (ratio.row() for ratio in found)),
-        "".join(f"- {note}\n" for note in (projection, *notes)),
-        stages,
-    )
+    found, *tables = in_new_process(_trials)
+    found += processes.workers() + processes.scaling() + processes.start_up()
+    write_report("speed", ratio_table(found), *tables)
 
 
 if __name__ == "__main__":

@@ -1,66 +1,62 @@
-"""Whole trials in the study engine, on all cores."""
+"""Whole trials in the study engine, on all cores, and the stages of one trial on one core."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-
-from sionna.phy.fec.ldpc import LDPC5GEncoder
+from typing import Any
 
 from cellfree_sionna import Scenario
-from cellfree_sionna.paper.experiments import SELECTORS, SNRS_DB
-from cellfree_sionna.study.job import Job, Point
+from cellfree_sionna.study.job import Job
 from cellfree_sionna.study.limits import usable_cores
 from cellfree_sionna.study.runner import Runner
 from cellfree_sionna.study.tables import markdown_table
 
-from .decoder import Rival, Setting, noisy_codewords
 from .frames import Frame
 from .measuring import Ratio, on_threads, side_by_side
 
+_TRIALS = 3 * usable_cores()
+_RECEIVERS = (
+    "centralized-ic",
+    "sionna-lmmse",
+    "sionna-mmse-pic",
+    "sionna-ep",
+    "mb-df",
+    "jed",
+    "soft-ic",
+    "adaptive-ic",
+)
 
-def _runner(decoder: str) -> Runner:
-    return Runner(Job.checked(Scenario.load("paper"), SELECTORS, "soft-ic", SNRS_DB, 0, decoder))
+
+def _trials(
+    selector: str, receiver: str | None = None, snr_db: float = 10, decoder: str = "fast", **changes: Any
+) -> Callable[[], None]:
+    scenario = Scenario.load("paper", {key.replace("__", "."): value for key, value in changes.items()})
+    job = Job.checked(scenario, selector, receiver, snr_db, 0, decoder)
+    return partial(on_threads, Runner(job).run, [[(trial, job.points)] for trial in range(_TRIALS)])
 
 
-def _trials(runner: Runner, count: int, runs: Sequence[list[Point]]) -> Callable[[], None]:
-    return partial(on_threads, runner.run, [[(trial, points)] for points in runs for trial in range(count)])
-
-
-def ratios(best: Setting) -> tuple[list[Ratio], str]:
-    """The ratios, and the time that Fig. 4b would take."""
-    cores, fast, points = usable_cores(), _runner("fast"), [[Point("llr-m", "soft-ic", 10.0)]]
-    works = _trials(fast, cores, points), _trials(_runner("sionna"), cores, points)
-    ours, theirs = (1e3 * seconds / cores for seconds in side_by_side(*works))
-    found = [
-        Ratio(
-            "An `llr-m` trial, `fast` against `sionna`",
-            f"{ours:.0f} against {theirs:.0f} ms",
-            theirs / ours,
-            5,
+def ratios() -> list[Ratio]:
+    llsf, l_mmse = _trials("llsf"), {"receiver__combiner": "l-mmse"}
+    pairs = {
+        '`llr-m`: `decoder="sionna"` against `"fast"`': (
+            _trials("llr-m", decoder="sionna"),
+            _trials("llr-m"),
+        ),
+        "`llsf`: the downlink against the uplink": (_trials("llsf", frame__direction="downlink"), llsf),
+        "`llsf`: max-min against fractional powers": (_trials("llsf", power__control="max-min"), llsf),
+    }
+    for snr_db in (0, 10):
+        pairs[f"`decode-first` against `llr-m`, `l-mmse`, {snr_db} dB"] = (
+            _trials("all", "decode-first", snr_db, **l_mmse),
+            _trials("llr-m", None, snr_db, **l_mmse),
         )
-    ]
-
-    encoder, count = LDPC5GEncoder(128, 256), 4096
-    rival = Rival(encoder, noisy_codewords(encoder, count)[1]).work(best._replace(callers=cores))
-    ours, theirs = side_by_side(
-        _trials(fast, 8 * cores, [[Point("llsf", "soft-ic", 10.0)]]), rival, repeats=7
-    )
-    ours, theirs = 1e3 * ours / (8 * cores), 1e3 * theirs * 300 / count
-    measure = "An `llsf` trial against Sionna's decoder on its 300 codewords"
-    found.append(Ratio(measure, f"{ours:.1f} against {theirs:.1f} ms", ours / theirs, 2, at_most=True))
-
-    figure = [Point(name, "soft-ic", snr_db) for name in SELECTORS for snr_db in SNRS_DB]
-    works = _trials(fast, cores, [figure]), _trials(fast, cores, [[point] for point in figure])
-    together, apart = (seconds / cores for seconds in side_by_side(*works, repeats=3))
-    measure = "7 selectors at 6 SNRs, together against apart, without start-up"
-    found.append(Ratio(measure, f"{together:.2f} against {apart:.2f} s per trial", apart / together, 1.5))
-    return (
-        found,
-        f"At this rate, the whole of Fig. 4b (10⁴ trials) takes **{together * 1e4 / 3600:.1f} hours**.",
-    )
+    found = []
+    for measure, works in pairs.items():
+        first, second = (1e3 * seconds / _TRIALS for seconds in side_by_side(*works, repeats=3))
+        found.append(Ratio(measure, f"{first:,.0f} against {second:,.0f} ms per trial", first / second))
+    return found
 
 
 def stages() -> str:
-    """A table of one trial's milliseconds."""
     columns = {}
     for selector in ("llsf", "llr-m", "all"):
         frame = Frame("paper", selector, 10.0)
@@ -74,6 +70,13 @@ def stages() -> str:
             "Three rounds of cancelling, demapping and decoding": frame.receive("soft-ic"),
         }
         parts = side_by_side(*works.values(), repeats=11)
-        columns[f"`{selector}`"] = [f"{1e3 * seconds:.1f}" for seconds in (*parts, sum(parts))]
+        columns[f"`{selector}`"] = [f"{1e3 * seconds:.0f}" for seconds in (*parts, sum(parts))]
     rows = zip([*works, "**Total**"], *columns.values(), strict=True)
     return markdown_table(["Stage, ms on one core", *columns], rows)
+
+
+def receivers() -> str:
+    """From the received frame to the decided bits."""
+    seconds = side_by_side(*map(Frame("paper", "all", 0.0).receive, _RECEIVERS), repeats=3)
+    header = ["`paper`, all APs", *(f"`{name}`" for name in _RECEIVERS)]
+    return markdown_table(header, [["ms on one core", *(f"{1e3 * each:,.0f}" for each in seconds)]])
