@@ -10,7 +10,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from cellfree_sionna import Scenario
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.scenario import Scenario
 from cellfree_sionna.scenario.readers import read_gains, read_positions, read_text
