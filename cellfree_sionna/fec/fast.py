@@ -79,6 +79,8 @@ class FastLDPC5GDecoder(Block):
         self._hard_out = check_flag("hard_out", hard_out)
         early_stop = check_flag("early_stop", early_stop)
         cn_update, cn_schedule = check_rule(cn_update, cn_schedule)
+        #: The keywords that make this decoder's arithmetic again
+        self.rule_options = {"early_stop": early_stop, "cn_update": cn_update, "cn_schedule": cn_schedule}
         self._layered = cn_schedule == "layered"
         if cn_update in _OFFSETS:
             rule = partial(min_sum, self._layered, early_stop, _OFFSETS[cn_update])

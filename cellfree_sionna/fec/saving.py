@@ -27,12 +27,7 @@ def decoder_config(block: Any) -> Any:
         sizes = {"k": block.k, "n": block.n, "num_bits_per_symbol": block.num_bits_per_symbol}
         return {"block": "encoder", "precision": block.precision} | sizes
     if type(block) is FastLDPC5GDecoder:
-        options = {
-            "early_stop": block._early_stop,
-            "cn_update": block._cn_update,
-            "cn_schedule": block._cn_schedule,
-        }
-        return {"block": "fast"} | _shared(block) | options
+        return {"block": "fast"} | _shared(block) | block.rule_options
     if type(block) is LDPC5GDecoder and _is_plain(block):
         options = {"cn_update": _SIONNAS_RULES[block._cn_update], "llr_max": float(block.llr_max)}
         return {"block": "sionna", "prune_pcm": block._prune_pcm} | _shared(block) | options
