@@ -42,8 +42,10 @@ class GridCode(Code):
         if isinstance(self._streams, LdpcCode) and self._elements.carries_data.all():
             return self._streams.decode(llr)
         (batch, _, num_users), table = dimensions(links.serving), links.by_user()
+        # The table is padded with link 0, which must exist even if there are no links.
+        by_place = tf.gather(tf.pad(llr, [[0, 1], [0, 0]]), tf.transpose(table))
         # [most links of a user · batch, num_users, n]
-        found = self.decode(tf.reshape(tf.gather(llr, tf.transpose(table)), [-1, num_users, llr.shape[-1]]))
+        found = self.decode(tf.reshape(by_place, [-1, num_users, llr.shape[-1]]))
         row = links.place() * batch * num_users + links.user
         posterior = tf.gather(merge_axes(found.posterior), row)
         return decoded(llr, None, posterior, lambda: tf.gather(tf.reshape(found.passed, [-1]), row))
