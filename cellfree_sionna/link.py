@@ -41,7 +41,7 @@ class Details(NamedTuple):
     """The links used, `[batch, num_aps, num_users]`."""
     se: tf.Tensor
     """Spectral efficiency in bit/s/Hz, `[batch, num_users]`. For a distributed receiver, the LSFD bound.
-    NaN for a registered receiver that states no SINR."""
+    NaN for a registered or quantising receiver that states no SINR."""
     se_frame: tf.Tensor
     """The same from this frame's own SINR, before any cancelling."""
     fronthaul: tf.Tensor

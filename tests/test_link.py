@@ -101,11 +101,13 @@ def test_edge_cases_give_finite_results(edge):
             continue
         link = CellFreeLink(scenario, selector, receiver, "fast")
         details = link.details(1, snr_db, deployment=singular(link) if "singular" in edge else None)
-        assert all(np.isfinite(part).all() for part in (details.llr, details.se, details.se_frame)), (
-            selector,
-            receiver,
-        )
-        assert np.any(details.serving, 1).all(), (selector, receiver)
+        assert np.isfinite(details.llr).all(), (selector, receiver)
+        # These two quantise and have no SINR of their own, so their SE is unknown.
+        expected = np.isnan if receiver in ("decode-first", "llr-sum") else np.isfinite
+        assert expected([details.se, details.se_frame]).all(), (selector, receiver)
+        # decode-first uses no link that is not worth its bits.
+        served = (edge, receiver) != ("faint", "decode-first")
+        assert (np.any(details.serving, 1) == served).all(), (selector, receiver)
 
 
 @pytest.mark.parametrize(
