@@ -28,22 +28,26 @@ plugins:
 nav:
   - index.md
   - Using it:
+      - layers.md
       - commands.md
       - scenarios.md
+      - channels.md
       - input-files.md
       - schemes.md
       - decoders.md
       - results.md
       - clusters.md
       - limits.md
+  - Findings:
+      - paper.md
+      - claims.md
+      - beyond.md
+      - fronthaul.md
+      - downlink.md
+      - receivers.md
+      - performance.md
   - What it computes:
       - model.md
       - validation.md
       - architecture.md
       - api.md
-  - Findings:
-      - paper.md
-      - claims.md
-      - beyond.md
-      - receivers.md
-      - performance.md

@@ -1,4 +1,4 @@
-"""Link-level simulation of the cell-free massive MIMO uplink, as Keras layers for Sionna.
+"""Link-level simulation of cell-free massive MIMO, as Keras layers for Sionna.
 
 Names are imported on first use, so that the command line starts without TensorFlow.
 """

@@ -1,4 +1,4 @@
-"""The end-to-end uplink as a Keras model."""
+"""The end-to-end link as a Keras model."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

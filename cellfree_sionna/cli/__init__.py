@@ -12,7 +12,7 @@ from ..errors import ClusterError, InputError
 from . import compare, merge, plot, reproduce, run, scenario
 
 app = typer.Typer(
-    help="Link-level simulation of the cell-free massive MIMO uplink.",
+    help="Link-level simulation of cell-free massive MIMO.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
