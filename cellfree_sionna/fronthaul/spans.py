@@ -24,7 +24,8 @@ def shared(x: tf.Tensor, tolerance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         means = tf.repeat(_means(x, span), span, -1)[..., :size]
         error = abs_squared(x - means) if x.dtype.is_complex else tf.square(x - means)
         fits = tf.reduce_mean(error, -1) <= tolerance
-        best, number = tf.where(fits[..., None], means, best), tf.where(fits, -(-size // span), number)
+        best = tf.where(fits[..., None], means, best)
+        number = tf.where(fits, tf.constant(-(-size // span), tf.float64), number)
     return best, number
 
 

@@ -66,6 +66,14 @@ def test_block_fading_with_true_channels_has_the_flat_frames_se():
     np.testing.assert_allclose(found[0].se * 26, found[1].se * 28, rtol=1e-3)
 
 
+@pytest.mark.parametrize("receiver", ["decode-first", "centralized-ic:basis=eigen:bits=4"])
+def test_receivers_that_quantise_run_on_a_grid_in_a_study(tmp_path, receiver):
+    final = run_study(
+        umi(frame__streams_per_user=2, frame__num_pilots=6), tmp_path, "all", receiver, [20], 2
+    ).final
+    assert final.ber.item() < 0.05 and final.fronthaul_bits.item() > 0
+
+
 @pytest.mark.parametrize("selector", ["llr-m", "sinr-target", "dcc"])
 def test_users_of_two_antennas_are_decoded_and_silent_ones_are_not_served(selector):
     scenario = umi(frame__streams_per_user=2, frame__num_pilots=3, network__num_ap_antennas=4)
