@@ -70,7 +70,8 @@ def _draw(axes: Axes, rows: pd.DataFrame, limit: int) -> None:
 def ber_against_bits(lab: Lab) -> Made:
     table, study = _table(lab, "paper", _FAMILIES)
     limit = study.scenario.network.num_users * study.scenario.frame.k
-    figure, axes = panels(*[("Fronthaul, kbit per frame in both directions", "BER")] * len(_SNRS_DB))
+    labels = "Fronthaul, kbit per frame in both directions", "BER"
+    figure, axes = panels(*[labels] * len(_SNRS_DB), columns=2)
     for panel, snr_db in zip(axes, _SNRS_DB, strict=True):
         _draw(panel, table[table.snr_db == snr_db], limit)
         set_title(panel, f"paper, l-mmse, {snr_db:g} dB, {lab.trials} trials, 95% intervals")
