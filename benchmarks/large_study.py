@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cellfree_sionna import Scenario
 from cellfree_sionna.study.header import COPIES
 from cellfree_sionna.study.records import SCHEMA
 
@@ -22,7 +21,8 @@ def _lists(values: np.ndarray) -> pa.Array:
 
 def write_study(folder: Path) -> None:
     (folder / "records").mkdir(parents=True)
-    header = {"format": 1, "scenario": Scenario.load("paper").model_dump(mode="json"), "seeds": [0]}
+    # The defaults are `paper`. Spelt out, they would hold keys that earlier releases refuse.
+    header = {"format": 1, "scenario": {}, "seeds": [0]}
     header |= {"decoder": "fast", "versions": [], "scene_sha256": None}
     for name in COPIES:
         (folder / name).write_text(json.dumps(header))
