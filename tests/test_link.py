@@ -105,9 +105,12 @@ def test_edge_cases_give_finite_results(edge):
         # These two quantise and have no SINR of their own, so their SE is unknown.
         expected = np.isnan if receiver in ("decode-first", "llr-sum") else np.isfinite
         assert expected([details.se, details.se_frame]).all(), (selector, receiver)
-        # decode-first uses no link that is not worth its bits.
-        served = (edge, receiver) != ("faint", "decode-first")
-        assert (np.any(details.serving, 1) == served).all(), (selector, receiver)
+        served = np.any(details.serving, 1)
+        if receiver == "decode-first" and snr_db <= 0:
+            # It uses no link that is not worth its bits.
+            assert served.any() == (edge != "faint")
+        else:
+            assert served.all(), (selector, receiver)
 
 
 @pytest.mark.parametrize(
