@@ -1,5 +1,7 @@
 """What max-min control does to the uplink's error floor, and how the uplink's sets serve the downlink."""
 
+from typing import Any
+
 import pandas as pd
 
 from ..figures.study_plots import SNR_LABEL
@@ -11,7 +13,11 @@ from .lab import Lab
 
 _SNRS_DB = (0.0, 10.0, 20.0, 30.0)
 #: The first is the default, to which the others are compared.
-_POWERS = {"fractional": {}, "full power": {"power.exponent": 0}, "max-min": {"power.control": "max-min"}}
+_POWERS: dict[str, dict[str, Any]] = {
+    "fractional": {},
+    "full power": {"power.exponent": 0},
+    "max-min": {"power.control": "max-min"},
+}
 _SELECTORS = BY_GAIN, BY_LLR, "llr-m", "llsf:aps_per_user=5"
 
 
