@@ -29,7 +29,7 @@ def _given(kind: Any, *ranks: int) -> tuple[Any, ...]:
 
 
 def usual_kernels(num_ap_antennas: int) -> list[tuple[Any, tuple[Any, ...]]]:
-    """Each with its signature. The last two are quick, and a run gets to them before the others are done."""
+    """Each with its signature. The last three are quick, and a run needs them before the rest is done."""
     span, antennas = (int64, int64), types.UniTuple(int64, num_ap_antennas)
     graph = *[int64] * 7, *_room(int64, 1), *_room(int32, 2, 1), *_room(int64, 1), *_room(int32, 2)
     codewords = *_given(float32, 2), *_room(int32, 1), *_room(float32, 2), *_room(int32, 1)
@@ -45,6 +45,7 @@ def usual_kernels(num_ap_antennas: int) -> list[tuple[Any, tuple[Any, ...]]]:
         (sum_product(False, False).kernel, decoding),
         (moments.draw_normals, (*span, *_room(float32, 3), *[int64] * 4)),
         (matrices.plain_product, (*span, *factors, boolean, antennas)),
+        (matrices.mix_rows, (*span, *_room(complex64, 2), *_given(complex64, 2, 2), *_given(int32, 2))),
     ]
 
 

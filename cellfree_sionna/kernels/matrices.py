@@ -57,6 +57,19 @@ def plain_product(
 
 
 @kernel
+def mix_rows(
+    start: int, stop: int, out: np.ndarray, factors: np.ndarray, rows: np.ndarray, source: np.ndarray
+) -> None:
+    """Add factors[i, j]·rows[source[i, j]] to out[i]. A factor of 0 is padding, whose source is not read."""
+    for target in range(start, stop):
+        for term in range(factors.shape[1]):
+            factor, row = factors[target, term], np.uint64(source[target, term])
+            if factor != 0:
+                for column in range(out.shape[1]):
+                    out[np.uint64(target), column] += factor * rows[row, column]
+
+
+@kernel
 def solve(
     start: int, stop: int, out: np.ndarray, matrices: np.ndarray, right: np.ndarray, loading: float
 ) -> None:

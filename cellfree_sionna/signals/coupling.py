@@ -5,6 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..tensors.linalg import abs_squared, dimensions, safe_sqrt, scaled
+from ..tensors.mixing import weighted_sums
 from ..tensors.symbolic import record
 from .moments import Moments
 
@@ -24,8 +25,10 @@ class Coupling(NamedTuple):
     def of(cls, moments: Moments, weights: tf.Tensor) -> "Coupling":
         """The uplink's, when each user's links are added with the conjugates of `weights`, [num_links]."""
         links, energy = moments.links, abs_squared(weights)
-        parts = tf.math.conj(weights)[:, None] * moments.mean, energy[:, None] * moments.variance
-        return cls(*map(links.sum_per_user, (*parts, energy * moments.noise)))
+        mean = weighted_sums(links, tf.math.conj(weights)[:, None], moments.mean)
+        return cls(
+            mean, *map(links.sum_per_user, (energy[:, None] * moments.variance, energy * moments.noise))
+        )
 
     @classmethod
     def fixed(cls, gains: tf.Tensor, noise: tf.Tensor) -> "Coupling":

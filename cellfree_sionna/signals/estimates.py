@@ -12,6 +12,7 @@ from ..tensors.channels import applied, diagonal, with_channels, without_diagona
 from ..tensors.checks import Arguments
 from ..tensors.linalg import abs_squared, dimensions, scaled, tiny
 from ..tensors.links import Links
+from ..tensors.mixing import weighted_sums
 from ..tensors.symbolic import entry_point, record
 
 
@@ -125,11 +126,12 @@ class LocalEstimates(NamedTuple):
     @entry_point
     def combine(self, weights: tf.Tensor | None = None) -> Combined:
         """Add up each user's links, with the conjugates of `weights`, `[num_links]`."""
-        z, (gain, noise) = self.z, self.per_channel()
-        if weights is not None:
-            factor = tf.math.conj(with_channels(tf.convert_to_tensor(weights), 2))
-            z, gain, noise = factor * z, factor[:, None] * gain, abs_squared(factor) * noise
-        return Combined.of(*map(self.links.sum_per_user, (z, gain, noise)))
+        links, (gain, noise) = self.links, self.per_channel()
+        if weights is None:
+            return Combined.of(*map(links.sum_per_user, (self.z, gain, noise)))
+        factor = tf.math.conj(with_channels(tf.convert_to_tensor(weights), 2))
+        z, gain = (weighted_sums(links, factor, values) for values in (self.z, gain))
+        return Combined.of(z, gain, links.sum_per_user(abs_squared(factor) * noise))
 
     @entry_point
     def alone(self, symbol_variance: tf.Tensor | None = None) -> Estimate:

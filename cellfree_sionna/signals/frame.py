@@ -8,6 +8,7 @@ from ..tensors import channels
 from ..tensors.checks import Arguments
 from ..tensors.linalg import abs_squared, as_complex, dimensions, loaded, merge_axes, safe_sqrt, scaled
 from ..tensors.links import Links
+from ..tensors.mixing import at_antennas, filter_outputs
 from .estimates import LocalEstimates
 
 
@@ -64,9 +65,8 @@ class UnitNoiseFrame(NamedTuple):
 
     def filtered(self, links: Links, weights: tf.Tensor) -> LocalEstimates:
         """Apply filters of shape [all APs, num_ap_antennas, largest load, num_channels]."""
-        z = channels.applied(weights, self.y, adjoint=True)
-        gain = channels.product(weights, self.h, adjoint_a=True)
-        return LocalEstimates.of(links, *map(links.from_lists, (z, gain, self._noise_after(weights))))
+        z, gain = (filter_outputs(links, weights, values) for values in (self.y, self.h))
+        return LocalEstimates.of(links, z, gain, links.from_lists(self._noise_after(weights)))
 
     def _noise_after(self, weights: tf.Tensor) -> tf.Tensor:
         """[all APs, largest load, num_channels], wᴴ(Σ η_i C_i + I)w."""
@@ -88,4 +88,4 @@ class UnitNoiseFrame(NamedTuple):
 
     def less(self, links: Links, symbols: tf.Tensor) -> "UnitNoiseFrame":
         """Subtract each link's `symbols`, [num_links, num_symbols], at its AP."""
-        return self._replace(y=self.y - channels.applied(links.listed(self.h), links.to_lists(symbols)))
+        return self._replace(y=self.y - at_antennas(links, self.h, symbols))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cellfree_sionna.tensors import channels, linalg
+from cellfree_sionna.tensors import channels, linalg, mixing
 from cellfree_sionna.tensors.compiled import using_kernels
 from cellfree_sionna.tensors.joint import joint_weights
 from cellfree_sionna.tensors.links import Links
@@ -70,6 +70,17 @@ def test_joint_weights(seed, aps, users, width, num_channels):
     assert_allclose(*both(joint_weights, links, rows, tf.constant(variance), links.ap), atol=2e-4)
 
 
+@given(SEED, SIZE, SIZE, SIZE, st.sampled_from([0, 0.4, 1]))
+def test_mixing_between_antennas_links_and_users(seed, aps, antennas, users, density):
+    links = Links.of(tf.constant(np.random.default_rng(seed).random((2, aps, users)) < density))
+    h, y = random(seed, 2 * aps, antennas, users, 1), random(seed, 2 * aps, antennas, 19)
+    for values in (y, h):
+        outputs, plain = both(mixing.filter_outputs, links, links.listed(h), values)
+        assert_allclose(outputs, plain, atol=1e-5)
+        assert_allclose(*both(mixing.weighted_sums, links, random(seed, len(plain), 1), plain), atol=1e-4)
+    assert_allclose(*both(mixing.at_antennas, links, h, random(seed, len(links.ap), 19)), atol=1e-5)
+
+
 @pytest.mark.parametrize("graph", [False, True])
 def test_kernels_keep_the_gradients(graph):
     links = Links.of(tf.ones([1, 5, 3], tf.bool))
@@ -80,13 +91,14 @@ def test_kernels_keep_the_gradients(graph):
             y, triangle = channels.triangularised(h[:, :, 0] ** 2, h)
             filters = channels.mmse_filters(triangle, tf.eye(3, dtype=h.dtype)[None, ..., None])
             weights = joint_weights(links, h[0, :, None], tf.ones([1, 3, 3]), links.ap)
-            loss = sum(
-                tf.reduce_sum(linalg.abs_squared(part))
-                for part in (channels.applied(filters, y, True), weights)
-            )
+            flat = h[0, :, None, :, :1]
+            z = mixing.filter_outputs(links, flat, h[0, :, :1])
+            mixed = mixing.weighted_sums(links, weights[..., 0], z), mixing.at_antennas(links, flat, z)
+            parts = channels.applied(filters, y, True), weights, *mixed
+            loss = sum(tf.reduce_sum(linalg.abs_squared(part)) for part in parts)
         return tape.gradient(loss, h)
 
     h = random(0, 1, 5, 3, 4)
     with using_kernels():
         found = (tf.function(slope, autograph=False) if graph else slope)(h)
-    assert_allclose(found, slope(h), atol=1e-3)
+    assert_allclose(found, slope(h), rtol=1e-4, atol=1e-3)
