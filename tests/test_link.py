@@ -106,8 +106,8 @@ def test_edge_cases_give_finite_results(edge):
         expected = np.isnan if receiver in ("decode-first", "llr-sum") else np.isfinite
         assert expected([details.se, details.se_frame]).all(), (selector, receiver)
         served = np.any(details.serving, 1)
-        if receiver == "decode-first" and snr_db <= 0:
-            # It uses no link that is not worth its bits.
+        if receiver == "decode-first" and edge != "loud":
+            # It spends no bits on a user who is too weak, or whose channel is zero.
             assert served.any() == (edge != "faint")
         else:
             assert served.all(), (selector, receiver)
