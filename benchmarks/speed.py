@@ -1,20 +1,23 @@
 """What a trial costs: by scheme, by stage, on more cores and on a larger network."""
 
+from typing import Any
+
 from . import processes
 from .measuring import Ratio, in_new_process, ratio_table, write_report
 
 
-def _trials() -> tuple[list[Ratio], str, str]:
+def _of_trials(name: str) -> Any:
     from cellfree_sionna.study.quiet import load_tensorflow
 
     load_tensorflow()
     from . import trials
 
-    return trials.ratios(), trials.stages(), trials.receivers()
+    return getattr(trials, name)()
 
 
 def main() -> None:
-    found, *tables = in_new_process(_trials)
+    # A process each: after the whole trials, the stages with large arrays took up to twice as long.
+    found, *tables = (in_new_process(_of_trials, name) for name in ("ratios", "stages", "receivers"))
     found += processes.workers() + processes.scaling() + processes.start_up()
     write_report("speed", ratio_table(found), *tables)
 
