@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import processes
-from .measuring import Ratio, in_new_process, ratio_table, write_report
+from .measuring import in_new_process, ratio_table, write_report
 
 
 def _of_trials(name: str) -> Any:
