@@ -196,6 +196,9 @@ def _local_cluster(processes: int | None) -> Iterator[str]:
     finally:
         started.wait()
         for cluster in clusters:
+            # A worker that is closed in the middle of its restart prints a traceback.
+            with suppress(Exception):
+                cluster.wait_for_workers(len(cluster.workers), timeout=10)
             with suppress(Exception):
                 cluster.close()
         main.__spec__ = spec
