@@ -16,7 +16,7 @@ def _of_trials(name: str) -> Any:
 
 
 def main() -> None:
-    # A process each: after the whole trials, the stages with large arrays took up to twice as long.
+    # A process each: after the whole trials, stages with large arrays can take twice as long.
     found, *tables = (in_new_process(_of_trials, name) for name in ("ratios", "stages", "receivers"))
     found += processes.workers() + processes.scaling() + processes.start_up()
     write_report("speed", ratio_table(found), *tables)

@@ -26,9 +26,8 @@ class Coupling(NamedTuple):
         """The uplink's, when each user's links are added with the conjugates of `weights`, [num_links]."""
         links, energy = moments.links, abs_squared(weights)
         mean = weighted_sums(links, tf.math.conj(weights)[:, None], moments.mean)
-        return cls(
-            mean, *map(links.sum_per_user, (energy[:, None] * moments.variance, energy * moments.noise))
-        )
+        variance = links.sum_per_user(energy[:, None] * moments.variance)
+        return cls(mean, variance, links.sum_per_user(energy * moments.noise))
 
     @classmethod
     def fixed(cls, gains: tf.Tensor, noise: tf.Tensor) -> "Coupling":

@@ -1,5 +1,7 @@
 """Signals on their way between antennas, links and users. With one channel, a kernel skips all padding."""
 
+import math
+
 import numpy as np
 import tensorflow as tf
 
@@ -7,6 +9,7 @@ from ..kernels import matrices
 from ..kernels.runtime import aligned
 from . import channels
 from .compiled import in_place_of, kernels_wanted, run_kernel
+from .linalg import dimensions
 from .links import Links, count
 
 
@@ -16,7 +19,7 @@ def _by_kernel(factors: tf.Tensor) -> bool:
 
 def _mixed(factors: np.ndarray, rows: np.ndarray, source: np.ndarray) -> np.ndarray:
     """Row i is the sum over j of factors[i, j]·rows[source[i, j]]."""
-    size = int(np.prod(rows.shape[1:]))
+    size = math.prod(rows.shape[1:])
     # TensorFlow takes an aligned array without copying it.
     out = aligned(len(source) * size, rows.dtype).reshape(len(source), size)
     arguments = factors, rows.reshape(len(rows), size), source.astype(np.int32)
@@ -44,18 +47,21 @@ def filter_outputs(links: Links, filters: tf.Tensor, values: tf.Tensor) -> tf.Te
 def at_antennas(links: Links, h: tf.Tensor, symbols: tf.Tensor) -> tf.Tensor:
     """[all APs, antennas, num_symbols]: each link's `symbols` through its own column of its AP's `h`."""
 
-    def step(h: tf.Tensor, symbols: tf.Tensor) -> tf.Tensor:
-        return channels.applied(links.listed(h), links.to_lists(symbols))
+    def step(columns: tf.Tensor, symbols: tf.Tensor) -> tf.Tensor:
+        return channels.applied(columns, links.to_lists(symbols))
 
-    def on_arrays(h: np.ndarray, symbols: np.ndarray, lists: np.ndarray) -> np.ndarray:
-        (num_aps, size, *_), listed = h.shape, lists >= 0
-        factors = np.take_along_axis(h[..., 0], lists[:, None], 2) * listed[:, None]
-        link = np.repeat(np.cumsum(listed).reshape(lists.shape) - 1, size, 0)
-        return _mixed(factors.reshape(link.shape), symbols, link).reshape(num_aps, size, symbols.shape[1])
+    def on_arrays(
+        columns: np.ndarray, symbols: np.ndarray, link: np.ndarray, listed: np.ndarray
+    ) -> np.ndarray:
+        num_aps, size, load, _ = columns.shape
+        factors = (columns[..., 0] * listed[:, None]).reshape(num_aps * size, load)
+        return _mixed(factors, symbols, np.repeat(link, size, 0)).reshape(num_aps, size, symbols.shape[1])
 
-    if not _by_kernel(h):
-        return step(h, symbols)
-    return in_place_of(step, on_arrays, [h, symbols], [*h.shape[:2], symbols.shape[1]], [links.lists])
+    columns = links.listed(h)
+    if not _by_kernel(columns):
+        return step(columns, symbols)
+    link, shape = links.to_lists(tf.range(dimensions(links.ap)[0])), [*h.shape[:2], symbols.shape[1]]
+    return in_place_of(step, on_arrays, [columns, symbols], shape, [link, links.lists >= 0])
 
 
 def weighted_sums(links: Links, factor: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
@@ -65,10 +71,8 @@ def weighted_sums(links: Links, factor: tf.Tensor, values: tf.Tensor) -> tf.Tens
         return links.sum_per_user((factor if values.shape.rank == 2 else factor[:, None]) * values)
 
     def on_arrays(factor: np.ndarray, values: np.ndarray, table: np.ndarray, size: np.ndarray) -> np.ndarray:
-        factors, present = (
-            np.zeros(table.shape, factor.dtype),
-            np.arange(table.shape[1]) < size.reshape(-1, 1),
-        )
+        present = np.arange(table.shape[1]) < size.reshape(-1, 1)
+        factors = np.zeros(table.shape, factor.dtype)
         factors[present] = factor[table[present], 0]
         return _mixed(factors, values, table).reshape(*size.shape, *values.shape[1:])
 
