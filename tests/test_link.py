@@ -82,6 +82,12 @@ EDGES = {
     "loud": (tiny(), 60.0),
     "singular and zero": (tiny(), 60.0),
 }
+#: It spends no bits on a user who is too weak, or whose channel is zero.
+UNSERVED_BY_DECODE_FIRST = {
+    "one AP and spare pilots": [0, 2, 3],
+    "faint": [0, 1, 2, 3],
+    "singular and zero": [1],
+}
 PAIRS = [
     *((name, "soft-ic") for name in SELECTORS.entries),
     *(("llsf:aps_per_user=1", name) for name in RECEIVERS.entries if name != "feedback-ic"),
@@ -105,12 +111,8 @@ def test_edge_cases_give_finite_results(edge):
         # These two quantise and have no SINR of their own, so their SE is unknown.
         expected = np.isnan if receiver in ("decode-first", "llr-sum") else np.isfinite
         assert expected([details.se, details.se_frame]).all(), (selector, receiver)
-        served = np.any(details.serving, 1)
-        if receiver == "decode-first" and edge != "loud":
-            # It spends no bits on a user who is too weak, or whose channel is zero.
-            assert served.any() == (edge != "faint")
-        else:
-            assert served.all(), (selector, receiver)
+        unserved = UNSERVED_BY_DECODE_FIRST.get(edge, []) if receiver == "decode-first" else []
+        assert np.flatnonzero(~np.any(details.serving, 1)).tolist() == unserved, (selector, receiver)
 
 
 @pytest.mark.parametrize(

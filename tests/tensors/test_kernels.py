@@ -101,4 +101,4 @@ def test_kernels_keep_the_gradients(graph):
     h = random(0, 1, 5, 3, 4)
     with using_kernels():
         found = (tf.function(slope, autograph=False) if graph else slope)(h)
-    assert_allclose(found, slope(h), rtol=1e-4, atol=1e-3)
+    assert_allclose(found, slope(h), atol=1e-3)
