@@ -3,9 +3,9 @@
 import numpy as np
 
 from cellfree_sionna import Scenario, run_study
-from cellfree_sionna.study.quiet import load_tensorflow
+from cellfree_sionna.study.analysis.tables import markdown_table, with_interval
 from cellfree_sionna.study.results import paired
-from cellfree_sionna.study.tables import markdown_table, with_interval
+from cellfree_sionna.study.running.quiet import load_tensorflow
 
 from .measuring import OUT, write_report
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import optimize, special
 
-from cellfree_sionna.study import statistics
-from cellfree_sionna.study.crossing import crossing
-from cellfree_sionna.study.stopping import StopRule, Tally
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis import statistics
+from cellfree_sionna.study.analysis.crossing import crossing
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.stopping import StopRule, Tally
 
 from .measuring import write_report
 

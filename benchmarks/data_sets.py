@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import h5py
 import numpy as np
 
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
 
 from .measuring import CELLFREE, in_new_process, peak_bytes, write_report
 

@@ -13,8 +13,8 @@ from cellfree_sionna import FastLDPC5GDecoder
 from cellfree_sionna.fec.graph import tanner_graph
 from cellfree_sionna.numerics.kernels.runtime import aligned, kernel, one_thread_per_kernel
 from cellfree_sionna.numerics.kernels.simd import LANES, load, minimum, store
-from cellfree_sionna.study.limits import usable_cores
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.limits import usable_cores
 
 from .measuring import Ratio, on_threads, ratio_table, side_by_side, write_report
 

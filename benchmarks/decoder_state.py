@@ -13,9 +13,9 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import MMSEPICDetector, ResourceGrid, ResourceGridMapper
 
 from cellfree_sionna import CellFreeDetector, FastLDPC5GDecoder, Scenario, run_study
+from cellfree_sionna.study.analysis.statistics import compare
+from cellfree_sionna.study.analysis.tables import markdown_table, with_interval
 from cellfree_sionna.study.results import paired
-from cellfree_sionna.study.statistics import compare
-from cellfree_sionna.study.tables import markdown_table, with_interval
 
 from .measuring import OUT, write_report
 

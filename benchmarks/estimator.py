@@ -12,7 +12,7 @@ from sionna.phy import config, nr
 from sionna.phy.utils import complex_normal
 
 from cellfree_sionna import CellFreeChannelEstimator, CellFreeDetector, SoftTBDecoder
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
 
 from .measuring import in_new_process, side_by_side, write_report
 

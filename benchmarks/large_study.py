@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cellfree_sionna.study.header import COPIES
-from cellfree_sionna.study.records import SCHEMA
+from cellfree_sionna.study.storage.header import COPIES
+from cellfree_sionna.study.storage.records import SCHEMA
 
 SELECTORS = ["all", "llsf", "lecg", "llr-m", "llr-llsf", "llr-lecg", "llr-target"]
 SNRS_DB = [-5.0, 0.0, 5.0, 10.0, 15.0, 20.0]

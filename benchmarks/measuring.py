@@ -14,8 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cellfree_sionna.study.limits import usable_cores
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.limits import usable_cores
 
 OUT = Path("results", "benchmarks")
 CELLFREE = [sys.executable, "-m", "cellfree_sionna"]

@@ -3,9 +3,9 @@
 from tempfile import TemporaryDirectory
 
 from cellfree_sionna import Scenario
-from cellfree_sionna.study.job import Job
-from cellfree_sionna.study.limits import PROCESS_BYTES, trial_bytes
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.job import Job
+from cellfree_sionna.study.running.limits import PROCESS_BYTES, trial_bytes
 
 from .measuring import CELLFREE, peak_bytes, write_report
 from .processes import sized

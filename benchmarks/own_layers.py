@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cellfree_sionna.study.quiet import load_tensorflow
+from cellfree_sionna.study.running.quiet import load_tensorflow
 
 from .measuring import Ratio, ratio_table, side_by_side, write_report
 

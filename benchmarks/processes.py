@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from cellfree_sionna import Scenario, run_study
-from cellfree_sionna.study.job import Job
-from cellfree_sionna.study.quiet import load_tensorflow
+from cellfree_sionna.study.running.job import Job
+from cellfree_sionna.study.running.quiet import load_tensorflow
 
 from .measuring import CELLFREE, Ratio, in_new_process, peak_bytes, side_by_side
 
@@ -63,7 +63,7 @@ def _per_link_and_pair(size: int) -> tuple[float, float]:
     load_tensorflow()
     import tensorflow as tf
 
-    from cellfree_sionna.study.runner import Runner
+    from cellfree_sionna.study.running.runner import Runner
 
     job = Job.checked(Scenario.load("paper", sized(size)), "llsf:aps_per_user=4", "soft-ic", 10, 0, "fast")
     runner = Runner(job)

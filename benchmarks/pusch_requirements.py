@@ -28,7 +28,7 @@ from cellfree_sionna.fec.code import Code
 from cellfree_sionna.fec.codec import TransportCode
 from cellfree_sionna.fec.repetition import RepeatingCode, RepeatingEncoder, buffer_length, sionna_encodes
 from cellfree_sionna.scenario.block_sizes import MCS_TABLE
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
 
 from .measuring import write_report
 

@@ -7,7 +7,7 @@ from .measuring import in_new_process, ratio_table, write_report
 
 
 def _of_trials(name: str) -> Any:
-    from cellfree_sionna.study.quiet import load_tensorflow
+    from cellfree_sionna.study.running.quiet import load_tensorflow
 
     load_tensorflow()
     from . import trials

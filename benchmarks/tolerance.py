@@ -12,10 +12,10 @@ import pandas as pd
 from scipy import optimize, special
 
 from cellfree_sionna import Scenario
-from cellfree_sionna.study.job import Job, Point
-from cellfree_sionna.study.quiet import load_tensorflow
-from cellfree_sionna.study.stopping import StopRule, Tally
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.job import Job, Point
+from cellfree_sionna.study.running.quiet import load_tensorflow
+from cellfree_sionna.study.running.stopping import StopRule, Tally
 
 from .measuring import write_report
 
@@ -46,7 +46,7 @@ def drops_needed(errors: np.ndarray, bits: int, tolerance: float) -> int:
 def seconds_per_drop(pilot: pd.DataFrame) -> tuple[float, float, pd.Series]:
     """Of the processor: for the drop, for its frame at one SNR, and for each selector with its receiver."""
     load_tensorflow()
-    from cellfree_sionna.study.runner import Runner
+    from cellfree_sionna.study.running.runner import Runner
 
     selectors = list(pilot.selector.unique())
     runner = Runner(Job.checked(Scenario.load("paper"), selectors, "soft-ic", 15, 0, "fast"))

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from cellfree_sionna import Scenario
-from cellfree_sionna.study.job import Job
-from cellfree_sionna.study.limits import usable_cores
-from cellfree_sionna.study.runner import Runner
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
+from cellfree_sionna.study.running.job import Job
+from cellfree_sionna.study.running.limits import usable_cores
+from cellfree_sionna.study.running.runner import Runner
 
 from .frames import Frame
 from .measuring import Ratio, on_threads, side_by_side

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from cellfree_sionna import CellFreeLink, Scenario
-from cellfree_sionna.study.tables import markdown_table
+from cellfree_sionna.study.analysis.tables import markdown_table
 
 from .measuring import write_report
 

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from cellfree_sionna.study.quiet import load_tensorflow
+from cellfree_sionna.study.running.quiet import load_tensorflow
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_name
+from ..readers import read_text
 from ..scenario import Scenario
-from ..scenario.readers import read_text
 
 USER_HEIGHT_M = 1.5
 # Memory grows with the users of one call, and so do the hash collisions that lose paths.

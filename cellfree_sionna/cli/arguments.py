@@ -45,7 +45,7 @@ def _steps(item: str, option: str, most: int) -> list[Decimal]:
 
 def snr_list(text: str) -> list[float | None]:
     """`0,5,10`, the inclusive `-5:20:5`, `off` for the scenario's own powers, or a mix of these."""
-    from ..study.job import MOST_SNRS
+    from ..study.running.job import MOST_SNRS
 
     snrs: list[float | None] = []
     for item in text.replace("−", "-").split(","):
@@ -81,7 +81,7 @@ def settings(pairs: list[str]) -> dict[str, object]:
 
 def sweep(pairs: list[str]) -> dict[str, list[object]]:
     """`KEY=LIST` pairs. An item is a value as for `--set`, or a range of numbers."""
-    from ..study.sweep import MOST_COMBINATIONS
+    from ..study.running.sweep import MOST_COMBINATIONS
 
     swept: dict[str, list[object]] = {}
     for pair in pairs:

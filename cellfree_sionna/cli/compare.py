@@ -15,11 +15,11 @@ def compare(
     ] = "ber",
 ) -> None:
     """Compare two schemes, links or swept values of a study on the same drops."""
-    from ..study.index import Index
+    from ..study.storage.index import Index
 
     Index.read(folder)
+    from ..study.analysis.tables import with_interval
     from ..study.results import load_study
-    from ..study.tables import with_interval
     from .display import point_cells, print_table
 
     table = load_study(folder).compare(first, second, metric)

@@ -56,8 +56,8 @@ def point_cells(row: Mapping[str, Any], keys: Iterable[str]) -> dict[str, str]:
 
 def print_summary(final: "pd.DataFrame", swept: Sequence[str] = (), tolerance: float | None = None) -> None:
     """Rows of `Study.final`. With a `tolerance`, it says which points have met it."""
-    from ..study.statistics import Interval
-    from ..study.stopping import is_within
+    from ..study.analysis.statistics import Interval
+    from ..study.running.stopping import is_within
 
     names, rows = [*swept, "selector", "receiver"], []
     points: list[Any] = final.to_dict("records")

@@ -11,7 +11,7 @@ def merge(
     out: Annotated[Path, Option(metavar="DIR", help="A new folder, or a study to add to.")],
 ) -> None:
     """Join studies. No drop counts twice, and the sources stay as they are."""
-    from ..study.merge import merge_studies
+    from ..study.storage.merge import merge_studies
 
     repeats = merge_studies(folders, out)
     from ..study.results import load_study

@@ -27,7 +27,7 @@ def plot(
     ber: Annotated[float | None, Option(help="A target in place of --bler.")] = None,
 ) -> None:
     """Draw one metric against one key, or without --x and --y the usual plots, as PNG and PDF."""
-    from ..study.index import Index
+    from ..study.storage.index import Index
 
     Index.read(folder)
     from ..study.plots.study_plots import save_all, save_one

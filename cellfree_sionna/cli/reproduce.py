@@ -30,14 +30,14 @@ def reproduce(
     reading: Annotated[str, Option(help=_READING)] = "both",
 ) -> None:
     """Simulate the paper's figures, and judge its claims. The same command again resumes."""
-    from ..study.job import whole_number
-    from ..study.stopping import StopRule
+    from ..study.running.job import whole_number
+    from ..study.running.stopping import StopRule
 
     wanted = figures_to_make(figures or [], reading)
     rule = StopRule(trials, tolerance=tolerance)
     trials_4a = whole_number("trials-4a", trials if trials_4a is None else trials_4a)
     from ..experiments.simulations import Simulations
-    from ..study.quiet import load_tensorflow
+    from ..study.running.quiet import load_tensorflow
     from . import display
 
     simulations = Simulations(

@@ -57,10 +57,10 @@ def run(
     """Simulate error rates, goodput and spectral efficiency. The same command again resumes."""
     from ..numerics.kernels import ahead
     from ..schemes.plugins import load_plugin
-    from ..study import quiet
-    from ..study.identity import folder_digest
     from ..study.run import run_study
-    from ..study.sweep import checked_sweep, combinations
+    from ..study.running import quiet
+    from ..study.running.sweep import checked_sweep, combinations
+    from ..study.storage.identity import folder_digest
     from . import display
 
     swept, snrs = checked_sweep(arguments.sweep(sweep or [])), arguments.snr_list(snr_db)

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..study import statistics
+from ..study.analysis import statistics
 from ..study.plots.style import add_legend, error_curve, look, panels, plain_log_axis, set_title
 from ..study.results import Study
 from .comparisons import BY_LLR, L_MMSE, trial_count, with_ratios

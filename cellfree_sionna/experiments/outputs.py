@@ -3,8 +3,8 @@
 from importlib import import_module
 from pathlib import Path
 
-from ..study.disk import write_atomically
 from ..study.plots.style import save
+from ..study.storage.disk import write_atomically
 from .names import FIGURES, OF_THE_PAPER
 from .report import report
 from .simulations import Simulations

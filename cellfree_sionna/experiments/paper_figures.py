@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..study import statistics
+from ..study.analysis import statistics
 from ..study.plots.study_plots import (
     SNR_LABEL,
     caption,

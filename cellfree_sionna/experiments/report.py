@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ..study.tables import markdown_table, with_interval
+from ..study.analysis.tables import markdown_table, with_interval
 from .claims import CLAIMS, CLOSE, verdict
 from .comparisons import trial_count
 from .paper_studies import GROWING_APS, LOAD_USERS, SNR_DB

@@ -1,4 +1,4 @@
-"""Settings, built-in scenarios, and readers for users' files. Nothing here loads TensorFlow."""
+"""The settings and the built-in scenarios. Nothing here loads TensorFlow."""
 
 from .scenario import Scenario
 

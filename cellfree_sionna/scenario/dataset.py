@@ -6,14 +6,14 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from .arrays import ChannelArray
-from .limits import check_array
+from ..readers import ChannelFile
+from ..readers.arrays import ChannelArray
+from ..readers.binary import split_variable
+from ..readers.files import reading
+from ..readers.limits import check_array
+from ..readers.patterns import is_pattern
+from ..readers.remembered import files_of, remembered
 from .network import Network, small_pool
-from .readers import ChannelFile
-from .readers.binary import split_variable
-from .readers.files import reading
-from .readers.patterns import is_pattern
-from .remembered import files_of, remembered
 from .section import Conflict
 
 if TYPE_CHECKING:

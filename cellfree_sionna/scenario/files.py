@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import readers
 from ..errors import InputError, check_name, unknown_name
-from . import readers
-from .arrays import as_channels
+from ..readers.arrays import as_channels
+from ..readers.positions import METRES_PER_UNIT
 from .network import COUNTS_OF_ARRAY
 from .overrides import Draft, Values
-from .readers.positions import METRES_PER_UNIT
 
 _BUILTIN = Path(__file__).parent / "builtin"
 #: The first line of a file that `cellfree scenario` printed

@@ -5,8 +5,8 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from .arrays import Array, ArrayOfChannels
-from .limits import MOST_METRES, MOST_NODES
+from ..readers.arrays import Array, ArrayOfChannels
+from ..readers.limits import MOST_METRES, MOST_NODES
 from .section import Conflict, Count, Number, Section
 
 _DEFAULT_SIDE_M = 1000.0

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from ..readers import ChannelFile
+from ..readers.axes import AXES
+from ..readers.files import reading
+from ..readers.remembered import remembered
 from .dataset import open_channels
-from .readers import ChannelFile
-from .readers.axes import AXES
-from .readers.files import reading
-from .remembered import remembered
 from .selectivity import notice_of_sparse_pilots
 
 if TYPE_CHECKING:

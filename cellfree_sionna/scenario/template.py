@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .arrays import ChannelArray
+from ..readers.arrays import ChannelArray
 from .files import ORIGIN
 from .scenario import FROM_ARRAYS, Scenario
 

@@ -1,1 +1,1 @@
-"""Trials, workers, the result store and statistics. Only `runner` loads TensorFlow."""
+"""Running, storing, analysing and plotting trials. Only the stages of `running` load TensorFlow."""

@@ -13,14 +13,14 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError, check_name, shortened
-from . import statistics
-from .crossing import crossing
-from .disk import write_atomically
-from .index import LINK, Index, part_folder
-from .part import COSTS, Keep, Part, point_of
-from .records import POINT
-from .sweep import Label, described
-from .tables import as_csv
+from .analysis import statistics
+from .analysis.crossing import crossing
+from .analysis.part import COSTS, Keep, Part, point_of
+from .analysis.tables import as_csv
+from .running.sweep import Label, described
+from .storage.disk import write_atomically
+from .storage.index import LINK, Index, part_folder
+from .storage.records import POINT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

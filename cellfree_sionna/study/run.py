@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..scenario import Scenario
-from .job import MOST_SCHEMES, Job, Names, at_most, check_number_of_points, checked_snrs, whole_number
-from .limits import trials_at_once
-from .stopping import StopRule
-from .sweep import Labels, checked_sweep, combinations, naming, warn_of_fixed_snr
-from .workers import Runners, Workers, on_threads
+from .running.job import MOST_SCHEMES, Job, Names, at_most, check_number_of_points, checked_snrs, whole_number
+from .running.limits import trials_at_once
+from .running.stopping import StopRule
+from .running.sweep import Labels, checked_sweep, combinations, naming, warn_of_fixed_snr
+from .running.workers import Runners, Workers, on_threads
 
 if TYPE_CHECKING:
     from sionna.phy.channel import ChannelModel
 
     from ..models.link import CellFreeLink
-    from .collect import Work
     from .results import Study
+    from .running.collect import Work
 
 
 def run_study(
@@ -84,7 +84,7 @@ def run_study(
         schemes = _reusable(selectors), _reusable(receivers)
         jobs = _swept_jobs(base, sweep, channel_model, *schemes, checked_snrs(snr_db), seed, decoder, frames)
     else:
-        from .links import link_jobs
+        from .running.links import link_jobs
 
         left_to_links = {
             "selectors": selectors != "llr-m",
@@ -103,10 +103,10 @@ def run_study(
             trials_at_once(job, workers)
 
     # Bad input is answered before these slower imports.
-    from . import store
-    from .claim import claim
-    from .collect import collect, task_size
     from .results import Study
+    from .running.claim import claim
+    from .running.collect import collect, task_size
+    from .storage import store
 
     folder, runners = Path(out).expanduser(), Runners()
     with store.holding(folder):
@@ -161,7 +161,7 @@ def _pool(
     jobs = [part.job for part in parts]
     if not (workers or scheduler):
         return on_threads(jobs, runners)
-    from .cluster import on_dask
+    from .running.cluster import on_dask
 
     def note_versions(versions: dict[str, str]) -> None:
         for part in parts:

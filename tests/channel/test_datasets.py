@@ -287,7 +287,7 @@ def test_a_file_never_reads_another(tmp_path, key, suffix, cause):
 
 def test_a_large_data_set_is_read_through_again_only_once_it_has_changed(tmp_path, monkeypatch):
     monkeypatch.setattr("platformdirs.user_cache_path", lambda *_, **__: tmp_path / "cache")
-    monkeypatch.setattr("cellfree_sionna.scenario.remembered._LEAST_BYTES", 0)
+    monkeypatch.setattr("cellfree_sionna.readers.remembered._LEAST_BYTES", 0)
     np.save(path := tmp_path / "h.npy", POOL[..., 0])
     survey, digest = DataSet(pool(path)).survey, channels_digest(pool(path))
     with monkeypatch.context() as patch:

@@ -15,7 +15,7 @@ from cellfree_sionna.channel.sionna_models import ModelChannels, with_channel_mo
 from cellfree_sionna.channel.topology import cell_free_topology
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.numerics.seeds import as_seed
-from cellfree_sionna.scenario.readers import ChannelFile
+from cellfree_sionna.readers import ChannelFile
 from tests.support import normal, tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the result rests on")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cellfree_sionna import InputError, Scenario, run_study
-from cellfree_sionna.scenario.limits import available_bytes
+from cellfree_sionna.readers.limits import available_bytes
 
 
 def numbers():

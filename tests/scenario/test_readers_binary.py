@@ -8,7 +8,7 @@ import pytest
 from scipy.io import savemat
 
 from cellfree_sionna.errors import InputError
-from cellfree_sionna.scenario.readers import read_covariances, read_gains, read_positions
+from cellfree_sionna.readers import read_covariances, read_gains, read_positions
 
 POSITIONS = np.random.default_rng(0).uniform(0, 500, (5, 2))
 GAINS = np.random.default_rng(1).uniform(-120, -70, (3, 4))

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from cellfree_sionna.errors import InputError
+from cellfree_sionna.readers import read_gains, read_positions, read_text
 from cellfree_sionna.scenario import Scenario
-from cellfree_sionna.scenario.readers import read_gains, read_positions, read_text
 
 POSITIONS = [[12.5, -40], [1250.75, 300], [-80, 7]]
 GAINS = [[-80.5, -95, -110], [-101.25, -np.inf, -77]]

@@ -8,7 +8,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from cellfree_sionna import InputError, Scenario
 from cellfree_sionna.errors import require_sionna_1
-from cellfree_sionna.study.header import Header
+from cellfree_sionna.study.storage.header import Header
 
 TEXT = '# Grüße\n[network]\nnum_users = 3\nap_positions = "site/aps.csv"\n\n[receiver]\ncombiner = "l-mmse"\n'
 

@@ -1,6 +1,6 @@
 import pytest
 
-from cellfree_sionna.study import runner
+from cellfree_sionna.study.running import runner
 from tests.study.made_up import MadeUpRunner
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cellfree_sionna.study import store
-from cellfree_sionna.study.header import Header
+from cellfree_sionna.study.storage import store
+from cellfree_sionna.study.storage.header import Header
 from tests.support import tiny
 
 

@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from cellfree_sionna import InputError, Scenario, load_study, run_study
-from cellfree_sionna.study.corrections import corrections_for
-from cellfree_sionna.study.identity import folder_digest
-from cellfree_sionna.study.merge import merge_studies
+from cellfree_sionna.study.storage.corrections import corrections_for
+from cellfree_sionna.study.storage.identity import folder_digest
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.made_up import record, write
 from tests.study.test_identity import contents
 from tests.support import ROOT, tiny

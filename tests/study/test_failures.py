@@ -14,8 +14,8 @@ from distributed import LocalCluster
 
 from cellfree_sionna import InputError, load_study, run_study
 from cellfree_sionna.errors import ClusterError
-from cellfree_sionna.study import cluster, remote, runner
-from cellfree_sionna.study.header import Header, software_versions
+from cellfree_sionna.study.running import cluster, remote, runner
+from cellfree_sionna.study.storage.header import Header, software_versions
 from tests.study.made_up import record
 from tests.study.test_workers import started, wait_for
 from tests.support import tiny

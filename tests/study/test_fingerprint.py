@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from cellfree_sionna import FronthaulQuantizer, InputError, register_receiver, run_study
 from cellfree_sionna.schemes.registry import RECEIVERS
-from cellfree_sionna.study.merge import merge_studies
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.made_up import record, write
 from tests.study.test_identity import contents
 from tests.support import tiny

@@ -5,9 +5,9 @@ import pytest
 import tensorflow as tf
 
 from cellfree_sionna import CellFreeLink, InputError, run_study
-from cellfree_sionna.study.job import Job
-from cellfree_sionna.study.runner import Runner
-from cellfree_sionna.study.stages import Stages
+from cellfree_sionna.study.running.job import Job
+from cellfree_sionna.study.running.runner import Runner
+from cellfree_sionna.study.running.stages import Stages
 from tests.support import tiny
 
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cellfree_sionna import InputError, load_study, run_study
-from cellfree_sionna.study import statistics
-from cellfree_sionna.study.crossing import crossing
+from cellfree_sionna.study.analysis import statistics
+from cellfree_sionna.study.analysis.crossing import crossing
 from tests.study.made_up import record, write
 from tests.study.test_store import FORMAT_1, FORMAT_2
 from tests.support import tiny

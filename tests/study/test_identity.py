@@ -21,11 +21,11 @@ from cellfree_sionna import InputError, Scenario, load_study
 from cellfree_sionna.cli.display import print_summary
 from cellfree_sionna.scenario.section import Section
 from cellfree_sionna.scenario.settings import Frame
-from cellfree_sionna.study import disk, store
-from cellfree_sionna.study.header import COPIES, Header
-from cellfree_sionna.study.identity import folder_digest, identity
-from cellfree_sionna.study.merge import merge_studies
 from cellfree_sionna.study.plots import study_plots
+from cellfree_sionna.study.storage import disk, store
+from cellfree_sionna.study.storage.header import COPIES, Header
+from cellfree_sionna.study.storage.identity import folder_digest, identity
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.made_up import record, write
 from tests.support import tiny
 

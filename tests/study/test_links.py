@@ -9,10 +9,10 @@ import tensorflow as tf
 from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import CellFreeLink, InputError, LocalMMSECombiner, run_study
-from cellfree_sionna.study.fingerprint import check_arrival, fingerprints
-from cellfree_sionna.study.links import link_jobs
-from cellfree_sionna.study.merge import merge_studies
-from cellfree_sionna.study.workers import Runners
+from cellfree_sionna.study.running.fingerprint import check_arrival, fingerprints
+from cellfree_sionna.study.running.links import link_jobs
+from cellfree_sionna.study.running.workers import Runners
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.made_up import MadeUpRunner
 from tests.study.test_identity import contents
 from tests.support import tiny

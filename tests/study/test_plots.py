@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 from cellfree_sionna import InputError, load_study, run_study
 from cellfree_sionna.cli.plot import plot
-from cellfree_sionna.study import runner
 from cellfree_sionna.study.plots.metric_plots import metric_figure
 from cellfree_sionna.study.plots.style import error_curve, look, panels
+from cellfree_sionna.study.running import runner
 from tests.study.made_up import MadeUpRunner
 from tests.study.test_store import FORMAT_2
 from tests.support import tiny

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from cellfree_sionna.study import statistics
+from cellfree_sionna.study.analysis import statistics
 
 
 def bursts(rng, trials, failures_per_trial):

@@ -6,8 +6,8 @@ from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import InputError, run_study
 from cellfree_sionna.cli.display import print_summary
-from cellfree_sionna.study import statistics
-from cellfree_sionna.study.stopping import StopRule, Tally
+from cellfree_sionna.study.analysis import statistics
+from cellfree_sionna.study.running.stopping import StopRule, Tally
 from tests.support import tiny
 
 pytestmark = pytest.mark.usefixtures("made_up_trials")

@@ -10,9 +10,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import InputError, Scenario, load_study, run_study
-from cellfree_sionna.study import store
-from cellfree_sionna.study.header import Header
-from cellfree_sionna.study.merge import merge_studies
+from cellfree_sionna.study.storage import store
+from cellfree_sionna.study.storage.header import Header
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.support import tiny
 
 FORMAT_1 = Path(__file__).parent / "format_1"

@@ -12,9 +12,9 @@ from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import CellFreeLink, InputError, load_study, run_study
 from cellfree_sionna.cli import arguments
-from cellfree_sionna.study.index import part_folder
-from cellfree_sionna.study.merge import merge_studies
-from cellfree_sionna.study.tables import as_csv
+from cellfree_sionna.study.analysis.tables import as_csv
+from cellfree_sionna.study.storage.index import part_folder
+from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.test_identity import contents
 from tests.support import tiny
 

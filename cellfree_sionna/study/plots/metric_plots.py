@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError, check_name
-from .. import statistics
-from ..index import LINK
-from ..part import Part, at_snr, point_of
-from ..records import POINT
+from ..analysis import statistics
+from ..analysis.part import Part, at_snr, point_of
+from ..storage.index import LINK
+from ..storage.records import POINT
 from .labels import axis_label, curve_label, sample_size
 from .style import add_legend, error_curve, legend_on, look, panels, set_title, value_curve
 

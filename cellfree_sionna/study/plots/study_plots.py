@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
-from ..part import at_snr
+from ..analysis.part import at_snr
 from ..results import Study
-from ..sweep import Label
+from ..running.sweep import Label
 from .labels import axis_label, curve_label, sample_size, value_label
 from .metric_plots import Target, metric_figure
 from .network_map import plot_deployment

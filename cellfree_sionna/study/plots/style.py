@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..disk import write_atomically
+from ..storage.disk import write_atomically
 
 #: For colour-blind readers: Okabe and Ito's palette without its yellow, and two of Paul Tol's
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")

@@ -1,0 +1,228 @@
+"""The variables of NumPy, MATLAB, HDF5 and NetCDF files. Nothing is ever unpickled."""
+
+import io
+import math
+import struct
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import IO, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from .files import check_file
+from .limits import MOST_ENTRIES, check_array, check_bytes, check_npy
+from .stored import NOT_NUMERIC, Index, StoredArray, unpacked
+
+SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4")
+#: The name of the one array of a .npy file
+UNNAMED = ""
+#: A smaller array is read faster than it is mapped.
+_SMALL_BYTES = 2**18
+_MOST_STRUCT_BYTES = 2 * 10**9
+
+
+class Variables(Protocol):
+    #: A member of an HDF5 group or a MATLAB struct is named `group/member`.
+    names: list[str]
+
+    def open(self, name: str) -> StoredArray: ...
+
+
+@contextmanager
+def parsing(file: Path) -> Iterator[None]:
+    """On a damaged file the parsers raise a dozen unrelated types."""
+    try:
+        yield
+    except (InputError, PermissionError, FileNotFoundError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"not a readable {file.suffix.lower()} file. Is it truncated? ({error})") from None
+
+
+def open_variables(file: Path, most_entries: int = MOST_ENTRIES) -> Variables:
+    """The file's contents decide its format. `most_entries` limits those that can only be read whole."""
+    check_file(file)
+    suffix = file.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"expected one of {', '.join(SUFFIXES)}.")
+    with file.open("rb") as stream:
+        magic = stream.peek(8)
+        if magic.startswith(np.lib.format.MAGIC_PREFIX):
+            return _NpyFile(_npy_array(file, stream))
+    if magic.startswith(b"PK"):
+        return _NpzFile(file, most_entries)
+    if suffix in (".npy", ".npz"):
+        raise InputError("it holds Python objects or is no NumPy file. Is it truncated?")
+    if magic.startswith(b"CDF\x05"):
+        raise InputError("NetCDF's format CDF-5 is not read. Save it as NetCDF-4.")
+    if magic.startswith(b"CDF"):
+        return _Netcdf3File(file)
+    import h5py
+
+    from .hdf5 import Hdf5File
+
+    return _MatlabFile(file, most_entries) if suffix == ".mat" and not h5py.is_hdf5(file) else Hdf5File(file)
+
+
+@lru_cache(maxsize=8)
+def _npy_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The files of a folder have the same header, which takes longer to parse than they take to read."""
+    npy, stream = np.lib.format, io.BytesIO(header)
+    read = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    return read(stream)
+
+
+def _npy_array(file: Path, stream: IO[bytes]) -> StoredArray:
+    """The uncompressed array that starts at the position of `stream`."""
+    magic = stream.read(8)
+    length = stream.read(2 if magic[6] == 1 else 4)
+    header = magic + length + stream.read(min(int.from_bytes(length, "little"), 2**16))
+    (shape, by_columns, dtype), start = _npy_header(header), stream.tell()
+    if dtype.hasobject:
+        raise InputError("it holds Python objects. Save a numeric array.")
+    size = math.prod(shape) * dtype.itemsize
+    is_whole = start + size <= stream.seek(0, io.SEEK_END)
+
+    def check_written() -> None:
+        if not is_whole:
+            raise InputError(f"it is too short for its shape {list(shape)}. Is it truncated?")
+
+    def read(index: Index) -> np.ndarray:
+        # A map that stayed open would keep all that was ever read in this process's memory.
+        if size > _SMALL_BYTES:
+            flat: np.ndarray = np.memmap(file, dtype, "r", start, math.prod(shape))
+        else:
+            flat = np.fromfile(file, dtype, math.prod(shape), offset=start)
+        return unpacked(np.array(flat.reshape(shape, order="F" if by_columns else "C")[index]))
+
+    return StoredArray(shape, dtype, read, check_written)
+
+
+class NpyTemplate:
+    """A small .npy file, whose header serves for all that have the same, which then need no parsing."""
+
+    def __init__(self, file: Path) -> None:
+        content = file.read_bytes()
+        self._array, self._num_bytes = np.load(io.BytesIO(content), allow_pickle=False), len(content)
+        self._header = content[: -self._array.nbytes]
+
+    @staticmethod
+    def suits(file: Path) -> bool:
+        if (size := file.stat().st_size) > _SMALL_BYTES:
+            return False
+        content = file.read_bytes()
+        return content.startswith(np.lib.format.MAGIC_PREFIX) and check_npy(io.BytesIO(content)) == size
+
+    def read(self, file: str) -> np.ndarray | None:
+        """The file's array, or None if the file has another header or length."""
+        with open(file, "rb", buffering=0) as stream:
+            content = stream.read(self._num_bytes + 1)
+        if len(content) != self._num_bytes or not content.startswith(self._header):
+            return None
+        like = self._array
+        return unpacked(np.ndarray(like.shape, like.dtype, content, len(self._header), like.strides))
+
+
+class _NpyFile:
+    def __init__(self, array: StoredArray) -> None:
+        self.names, self._array = [UNNAMED], array
+
+    def open(self, name: str) -> StoredArray:
+        return self._array
+
+
+class _NpzFile:
+    def __init__(self, file: Path, most_entries: int) -> None:
+        self._file, self._most_entries = file, most_entries
+        with zipfile.ZipFile(file) as archive:
+            self._members = {item.filename.removesuffix(".npy"): item for item in archive.infolist()}
+        self.names = list(self._members)
+
+    def open(self, name: str) -> StoredArray:
+        member = self._members[name]
+        if member.compress_type == zipfile.ZIP_STORED:
+            with self._file.open("rb") as stream:
+                # A member's header ends with the lengths of its name and its extra field, which follow it.
+                stream.seek(member.header_offset + 26)
+                stream.seek(sum(struct.unpack("<HH", stream.read(4))), io.SEEK_CUR)
+                return _npy_array(self._file, stream)
+        with zipfile.ZipFile(self._file) as archive, archive.open(member) as packed:
+            with _read_whole():
+                check_npy(packed, self._most_entries)
+            packed.seek(0)
+            try:
+                return StoredArray.in_memory(np.lib.format.read_array(packed, allow_pickle=False))
+            except ValueError as error:
+                if "allow_pickle" in str(error):
+                    raise InputError("it holds Python objects. Save a numeric array.") from None
+                raise
+
+
+class _MatlabFile:
+    """The formats before v7.3."""
+
+    def __init__(self, file: Path, most_entries: int) -> None:
+        from scipy.io import whosmat
+
+        self._file, self._most_entries = file, most_entries
+        self._declared = {name: (shape, kind) for name, shape, kind in whosmat(file)}
+        self.names = list(self._declared)
+
+    def open(self, name: str) -> StoredArray:
+        from scipy.io import loadmat
+
+        variable, *fields = name.split("/")
+        shape, kind = self._declared[variable]
+        if kind in ("cell", "object", "sparse", "char", "function", "opaque"):
+            raise InputError(NOT_NUMERIC)
+        with _read_whole():
+            check_array(shape, 16, self._most_entries)
+            if kind == "struct":
+                check_bytes("a file with a struct", self._file.stat().st_size, _MOST_STRUCT_BYTES)
+        value = loadmat(self._file, variable_names=[variable])[variable]
+        for field in fields:
+            if field not in (value.dtype.names or ()):
+                raise InputError(f"there is no field '{field}'. Valid: {', '.join(value.dtype.names or ())}.")
+            if value.size != 1:
+                raise InputError(f"'{field}' belongs to an array of structs. Save it as one numeric array.")
+            if not isinstance(value := value[field].item(), np.ndarray):
+                raise InputError(NOT_NUMERIC)
+        if value.dtype.names:
+            raise InputError(
+                f"{NOT_NUMERIC} It is a struct with the fields {', '.join(value.dtype.names)}. Choose one by "
+                f"adding it to the path, as in ':{name.replace('/', '.')}.{value.dtype.names[0]}'."
+            )
+        return StoredArray.in_memory(value)
+
+
+class _Netcdf3File:
+    """NetCDF's classic formats, which xarray writes if it has only SciPy."""
+
+    def __init__(self, file: Path) -> None:
+        from scipy.io import netcdf_file
+
+        self._open = lambda: netcdf_file(file, mmap=True)
+        with self._open() as content:
+            self._declared = {name: (v.shape, v.data.dtype) for name, v in content.variables.items()}
+        self.names = list(self._declared)
+
+    def open(self, name: str) -> StoredArray:
+        def read(index: Index) -> np.ndarray:
+            with self._open() as content:
+                attributes = dict(content.variables[name]._attributes)
+                values = np.array(content.variables[name].data[index])
+            return unpacked(values, attributes)
+
+        return StoredArray(*self._declared[name], read)
+
+
+@contextmanager
+def _read_whole() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} This format is read whole: save it as .npy, HDF5 or with -v7.3.") from None

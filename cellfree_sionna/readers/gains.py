@@ -1,0 +1,148 @@
+"""A matrix of channel gains."""
+
+import re
+from collections.abc import Container, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from .binary import binary_format, load_array
+from .cells import is_counting, is_name, is_number, words
+from .files import reading
+from .table import Row, Table, load_table
+
+USUAL_NAMES = ("gains_db", "gain_db", "gains", "gain", "beta_db", "gainOverNoisedB")
+KINDS = {
+    **dict.fromkeys(["ap", "aps", "access", "bs", "ru", "rru", "trp", "site"], "ap"),
+    **dict.fromkeys(["user", "users", "ue", "ues", "ms", "terminal"], "user"),
+}
+INDEX_LABELS = {"id", "index", "idx", "name", "no", "nr", "number", "row", "unnamed"}
+USERS_IN_ROWS = re.compile(r"\brows?\W+(are |per )?(user|ue)|\b(user|ue)s? (x|×|by) aps?\b", re.IGNORECASE)
+
+
+def read_gains(path: Path, located: Container[str] = (), linear: bool = False) -> np.ndarray:
+    """Channel gains in dB, as [num_aps, num_users]. A blocked link is -inf.
+
+    `located` holds "ap" and "user" if those have positions too, which must stay beside their gains.
+    With `linear`, the user has said that they are not in dB, and converts them.
+    """
+    with reading(path):
+        if not binary_format(path):
+            return _from_table(load_table(path), located, linear)
+        gains = load_array(path, USUAL_NAMES)
+        if np.iscomplexobj(gains) or gains.ndim != 2:
+            raise InputError(
+                f"expected real gains in dB of shape [num_aps, num_users], not {gains.dtype} "
+                f"of shape {list(gains.shape)}."
+            )
+        return gains
+
+
+def _from_table(table: Table, located: Container[str], linear: bool) -> np.ndarray:
+    table, header = _take_header(table)
+    columns = table.columns
+    labels = [header.cell(column) for column in columns] if header else [""] * len(columns)
+    # R writes no label above its row names.
+    has_row_names = all(is_name(cell) or cell.isdecimal() for cell in table.column(columns[0]))
+    if header and header.width == columns.stop - 1 and has_row_names:
+        labels = ["", *labels[:-1]]
+    elif header and header.width != columns.stop:
+        raise InputError(f"the header has {header.width} cells, but the longest row has {columns.stop}.")
+    if [_kind([label]) for label in labels] in (["ap", "user", None], ["user", "ap", None]):
+        raise InputError("this is a list of links. Give a matrix with a row per AP and a column per user.")
+
+    start = 0
+    while start < len(columns) - 1 and _is_index(table, columns[start], labels[start] if header else None):
+        start += 1
+    stop = len(columns)
+    while stop > start + 1 and labels[stop - 1].isalpha() and table.holds_names(columns[stop - 1]):
+        stop -= 1
+    gains = table.numbers(columns[start:stop])
+    heading = " ".join(cell for row in table.heading for cell in row.cells)
+    if np.all(gains >= 0) and "linear" in words(heading) and not linear:
+        raise InputError(
+            'the gains are marked as linear. Set network.gains_unit = "linear", or give them in dB.'
+        )
+    names = [*columns[:start], *columns[stop:]]
+    orders = _order(table.column(names[0]) if names else [""] * len(gains)), _order(labels[start:stop])
+    row_labels = [*labels[:start], *labels[stop:], *table.column(columns[0])]
+    row_kind = "user" if USERS_IN_ROWS.search(heading) else _kind(row_labels)
+    column_kind = _kind(labels[start:stop])
+    if row_kind and row_kind == column_kind:
+        raise InputError(f"the labels say that both rows and columns are {row_kind}s.")
+    transposed = row_kind == "user" or column_kind == "ap"
+    for kind, order in zip(("user", "ap") if transposed else ("ap", "user"), orders, strict=True):
+        if kind in located and order != sorted(order):
+            raise InputError(
+                f"its labels are out of order, so it is unclear which row of network.{kind}_positions goes "
+                "with which. Sort both files by number."
+            )
+    gains = gains[np.ix_(*orders)]
+    return gains.T if transposed else gains
+
+
+def _take_header(table: Table) -> tuple[Table, Row | None]:
+    """The table without a header of numbers, and its header of either kind."""
+    first, columns = table.rows[0], table.columns
+    cells = first.cells[columns[0] : first.width]
+    has_corner = not is_number(cells[0]) and len(cells) > 1
+    numbers = cells[1:] if has_corner else cells
+    if len(table.rows) > 1:
+        rest = table._replace(rows=table.rows[1:])
+        below = [cell for column in columns[has_corner:] for cell in rest.column(column)]
+        if _are_ids(numbers, below) or (not cells[0] and all(map(str.isdecimal, numbers))):
+            return rest, first
+    for row in reversed(table.heading):
+        filled = sum(map(bool, row.cells))
+        if row.is_comment or table.delimiter == " ":
+            # Prose splits into cells too, so these must be labels throughout.
+            are_labels = all(_kind([cell]) and cell[-1].isdigit() for cell in row.cells[1:])
+            if filled > 1 and are_labels and columns.stop - 1 <= row.width <= columns.stop:
+                return table, row
+        elif filled > 1 and set(words(" ".join(row.cells))) != {"db"}:
+            _refuse_lost_gains(table, row)
+            return table, row
+    return table, None
+
+
+def _refuse_lost_gains(table: Table, header: Row) -> None:
+    """A row of words such as "blocked" must pass neither as the header nor as a note below it."""
+    if header.width > 1 and len(set(header.cells[: header.width])) == 1:
+        raise InputError(f"line {header.line} holds no gains. Write -inf for a blocked link.")
+    for row in table.heading:
+        if row.line > header.line and not row.is_comment and "db" not in words(" ".join(row.cells)):
+            raise InputError(f"line {row.line} holds no gains.")
+
+
+def _order(labels: Sequence[str]) -> list[int]:
+    """Labels such as UE3, UE1, UE2, which count from 0 or 1, are sorted. Others are names, and stay."""
+    matches = [match for label in labels if (match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", label))]
+    numbers, places = [int(match[2]) for match in matches], list(range(len(labels)))
+    if sorted(numbers) not in (places, [place + 1 for place in places]):
+        return places
+    return sorted(places, key=numbers.__getitem__)
+
+
+def _are_ids(cells: Sequence[str], gains: Sequence[str]) -> bool:
+    """Whether numbers are labels: they count up, or are whole and positive beside negative gains."""
+    if len(cells) < 2 or not all(map(str.isdecimal, cells)) or len(set(cells)) < len(cells):
+        return False
+    counts_from_start = is_counting(cells) and int(cells[0]) <= 1
+    return counts_from_start or all(cell.startswith("-") for cell in gains if is_number(cell))
+
+
+def _is_index(table: Table, column: int, label: str | None) -> bool:
+    cells = table.column(column)
+    if all(map(is_name, cells)):
+        return True
+    if label is not None and not any(map(str.isdigit, label)):
+        is_corner = all(word in KINDS or word in INDEX_LABELS for word in words(label))
+        if is_corner and not any(cell.startswith("-") for cell in cells):
+            return True
+    return _are_ids(cells, table.column(table.columns[-1]))
+
+
+def _kind(labels: Sequence[str]) -> str | None:
+    """`ap` or `user`, whichever the labels mention first."""
+    return next((KINDS[word] for label in labels for word in words(label) if word in KINDS), None)

@@ -1,0 +1,228 @@
+"""Positions of APs or users."""
+
+import re
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from .binary import binary_format, load_array
+from .cells import is_counting, words
+from .complex_text import read_complex_vector
+from .files import reading
+from .limits import MOST_NODES, MOST_POSITIONS_BYTES
+from .table import Row, Table, load_table
+
+USUAL_NAMES = ("positions", "pos", "xy", "xyz", "coordinates", "locations")
+AXES = {
+    "x": {"x", "xpos", "posx", "xcoord", "east", "easting"},
+    "y": {"y", "ypos", "posy", "ycoord", "north", "northing"},
+    "height": {"height", "z", "zpos", "posz", "zcoord", "h", "alt", "altitude", "elevation", "höhe"},
+}
+METRES_PER_UNIT = {
+    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
+    **dict.fromkeys(["km", "kilometre", "kilometres", "kilometer", "kilometers"], 1e3),
+    **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
+    **dict.fromkeys(["yd", "yards"], 0.9144),
+    **dict.fromkeys(["mi", "miles"], 1609.344),
+    "cm": 1e-2,
+    "mm": 1e-3,
+}
+GEOGRAPHIC = {"lat", "latitude", "lon", "long", "lng", "longitude", "deg", "degrees", "°"}
+# The labels that pandas, R, MATLAB and Excel make up.
+AUTOMATIC_LABEL = re.compile(r"((v|var|col|column) ?\d+)?", re.IGNORECASE)
+MAX_LIKELY_HEIGHT_M = 100.0
+MAX_MAST_HEIGHT_M = 30.0
+ADD_HEADER = "Use a text file with a header such as 'x (m),y (m),height (m)' and a row per position."
+PROJECT = "Project them to metres, for example to UTM."
+
+
+def read_positions(path: Path, unit_m: float | None = None) -> np.ndarray:
+    """x, y and, if the file has it, height in metres, as [count, 2 or 3].
+
+    `unit_m` is the length in metres of the file's unit, for a file that names none.
+    """
+    with reading(path):
+        if binary_format(path):
+            return _from_array(load_array(path, USUAL_NAMES, 3 * MOST_NODES), unit_m)
+        if (points := read_complex_vector(path, MOST_POSITIONS_BYTES)) is not None:
+            return _from_array(points, unit_m)
+        table = load_table(path, MOST_POSITIONS_BYTES)
+        for header in reversed(table.heading):
+            if _is_header(header, table):
+                return _from_labelled(table, header, unit_m)
+        return _from_unlabelled(table, unit_m)
+
+
+def _from_array(array: np.ndarray, unit_m: float | None) -> np.ndarray:
+    if np.iscomplexobj(array) and array.size == max(array.shape, default=1):
+        array = np.column_stack([array.real.ravel(), array.imag.ravel()])
+    array = np.atleast_2d(array)
+    if np.iscomplexobj(array) or array.ndim > 2 or not {2, 3} & set(array.shape):
+        raise InputError(
+            f"expected [count, 2 or 3] real numbers or a complex vector x + jy, not {array.dtype} "
+            f"of shape {list(array.shape)}."
+        )
+    return _without_ids(_plausible(array if array.shape[1] in (2, 3) else array.T, unit_m))
+
+
+def _axis(label: str) -> str | None:
+    label_words = words(label)
+    for axis, names in AXES.items():
+        if names.intersection(label_words):
+            return axis
+    # A misspelt height would otherwise be passed over as one more column.
+    return "height" if get_close_matches("height", set(label_words) - {"weight"}, cutoff=0.8) else None
+
+
+def _is_header(row: Row, table: Table) -> bool:
+    fits = not row.is_comment or row.width == table.columns.stop
+    return fits and {"x", "y"} <= set(map(_axis, row.cells))
+
+
+def _from_labelled(table: Table, header: Row, unit_m: float | None) -> np.ndarray:
+    labels = header.cells[: header.width]
+    for row in table.heading:
+        if row.line > header.line and not row.is_comment:
+            if not any(cell.strip("([])").lower() in METRES_PER_UNIT for cell in row.cells):
+                raise InputError(f"line {row.line} holds no coordinates.")
+            labels = [f"{label} ({row.cell(column).strip('([])')})" for column, label in enumerate(labels)]
+    # R writes no label above its row names.
+    is_index = table.column(0) == ["0"] or is_counting(table.column(0))
+    if (is_index or table.holds_names(0)) and all(row.width == len(labels) + 1 for row in table.rows):
+        labels = ["", *labels]
+    for row in table.rows:
+        if row.width > len(labels):
+            raise InputError(f"line {row.line} has {row.width} cells, but the header has {len(labels)}.")
+
+    columns = []
+    for axis in AXES:
+        found = [column for column, label in enumerate(labels) if _axis(label) == axis]
+        if len(found) > 1:
+            raise InputError(f"'{labels[found[0]]}' and '{labels[found[1]]}' both name {axis}. Keep one.")
+        columns += [column for column in found if axis != "height" or any(table.column(column))]
+    units = [_unit(labels[column]) or unit_m for column in columns]
+    if (units[0] or 1.0) != (units[1] or 1.0) and None in units[:2]:
+        raise InputError("only one of x and y has a unit. Give it for both.")
+    positions = table.numbers(columns) * [unit or 1.0 for unit in units]
+    if units[0] is None:
+        _refuse_unit_in_title(table, header)
+        _refuse_degrees(positions)
+    return positions
+
+
+def _unit(label: str) -> float | None:
+    """Metres per unit, or None if the label gives no unit."""
+    label_words = words(label)
+    if GEOGRAPHIC.intersection(label_words):
+        raise InputError(f"the column '{label}' holds degrees. {PROJECT}")
+    for word in label_words:
+        if word in METRES_PER_UNIT:
+            return METRES_PER_UNIT[word]
+    if re.search(r"[(\[/]\s*\w", label):
+        raise InputError(f"the unit of '{label}' is unknown. Valid: m, km, cm, mm, ft, yd, mi.")
+    return None
+
+
+def _from_unlabelled(table: Table, unit_m: float | None) -> np.ndarray:
+    axes = [_axis(cell) for cell in table.column(table.columns[0])]
+    if axes in (["x", "y"], ["x", "y", "height"]):
+        units = [_unit(cell) or unit_m or 1.0 for cell in table.column(table.columns[0])]
+        return _plausible(table.numbers(table.columns[1:]).T * units, 1.0 if unit_m else None)
+    for row in table.heading:
+        _refuse_other_header(row, table)
+    if unit_m is None:
+        _refuse_unit_in_title(table, None)
+
+    # pandas labels unnamed columns 0, 1, 2 and leaves the cell above its index empty.
+    first = table.rows[0].cells[: table.rows[0].width]
+    if len(table.rows) > 1 and first in (["", "0", "1"], ["", "0", "1", "2"]):
+        return _without_ids(
+            _plausible(table._replace(rows=table.rows[1:]).numbers(table.columns[1:]), unit_m)
+        )
+    if first in (["0", "1"], ["0", "1", "2"]):
+        raise InputError(f"line {table.rows[0].line} may be column numbers or a position. {ADD_HEADER}")
+
+    columns = [column for column in table.columns if not table.holds_names(column)]
+    values = table.numbers(columns)
+    if len(columns) in (3, 4) and is_counting(table.column(columns[0])):
+        if len(columns) == 3 and (len(values) < 3 or np.ptp(values[:, 2]) == 0):
+            raise InputError(f"the columns may be id, x, y or x, y, height. {ADD_HEADER}")
+        values = values[:, 1:]
+    if values.shape[1] not in (2, 3):
+        raise InputError(f"expected 2 or 3 columns of numbers, not {values.shape[1]}. {ADD_HEADER}")
+    begins_with_numbers = columns[0] == table.columns[0] and len(columns) == values.shape[1]
+    positions = _plausible(values, unit_m)
+    return _without_ids(positions) if begins_with_numbers else positions
+
+
+def _without_ids(positions: np.ndarray) -> np.ndarray:
+    """Refuse three columns of which the first or the last may be ids, in any order and with gaps."""
+    if positions.shape[1] < 3 or len(positions) < 2:
+        return positions
+    first, second, third = positions.T
+    is_whole = positions == positions.round()
+    if is_whole[:, 0].all() and first.min() >= 0 and len(set(first)) == len(first):
+        is_rising = bool(np.all(np.diff(first) > 0))
+        # Ids lie closer together than coordinates in metres.
+        are_dense = np.median(np.diff(np.sort(first))) <= 3 and (is_rising or np.ptp(first) < 2 * len(first))
+        are_sorted = is_rising or np.all(np.diff(first) < 0)
+        are_heights = np.ptp(third) == 0 or third.max() <= min(MAX_MAST_HEIGHT_M, np.ptp(second) / 4)
+        if are_dense or (not are_heights and (are_sorted or not is_whole[:, 1].all())):
+            raise InputError(f"the columns may be id, x, y or x, y, height. {ADD_HEADER}")
+    if len(third) > 2 and third[0] in (0, 1) and is_whole[:, 2].all() and np.all(np.diff(third) > 0):
+        raise InputError(f"the columns may be x, y, id or x, y, height. {ADD_HEADER}")
+    return positions
+
+
+def _refuse_other_header(row: Row, table: Table) -> None:
+    """Columns whose labels are not understood may be in any order and unit."""
+    text = " ".join(row.cells).strip()
+    if len(GEOGRAPHIC.intersection(words(text))) > 1 and not row.is_comment:
+        raise InputError(f"line {row.line} names latitude and longitude. {PROJECT}")
+    filled = [cell for cell in row.cells if not AUTOMATIC_LABEL.fullmatch(cell)]
+    is_title = len(filled) < 2 or (table.delimiter == " " and row.width != table.columns.stop)
+    if not row.is_comment and not is_title:
+        raise InputError(
+            f"line {row.line} ('{text[:60]}') names no columns x and y. "
+            "Rename the columns, or put # before a title."
+        )
+
+
+def _refuse_unit_in_title(table: Table, header: Row | None) -> None:
+    for row in table.heading:
+        for word in re.findall(r"(?:\bin |\bunits?\W+|[(\[])([a-z]+)", " ".join(row.cells).lower()):
+            if row is not header and METRES_PER_UNIT.get(word, 1.0) != 1.0:
+                raise InputError(
+                    f"line {row.line} speaks of {word}. Put units in the header, as 'x ({word})'."
+                )
+
+
+def _plausible(positions: np.ndarray, unit_m: float | None) -> np.ndarray:
+    """Positions without labels in metres, once the likely mix-ups are ruled out."""
+    if unit_m is None:
+        _refuse_degrees(positions)
+    positions = positions * (unit_m or 1.0)
+    heights = positions[:, 2:]
+    if np.any((heights < 0) | (heights > MAX_LIKELY_HEIGHT_M)):
+        raise InputError(
+            f"the third column leaves the range 0 to {MAX_LIKELY_HEIGHT_M:g} m, so it may not be a height: "
+            f"the table may be transposed or begin with ids. {ADD_HEADER} If only the unit is another, "
+            'name it, as in network.position_unit = "mm".'
+        )
+    return positions
+
+
+def _refuse_degrees(positions: np.ndarray) -> None:
+    """Refuse finely resolved points that lie within one unit of each other and fit on the globe."""
+    plane = positions[:, :2]
+    smaller, larger = np.sort(np.abs(plane).max(axis=0))
+    if smaller <= 90 and larger <= 180 and np.ptp(plane, axis=0).max() < 1:
+        is_fine = not np.allclose(plane, plane.round(1 if len(plane) > 1 else 2), rtol=0, atol=1e-5)
+        if is_fine:
+            raise InputError(
+                f"the values look like latitude and longitude. {PROJECT} "
+                "If they are lengths, give the unit in a header such as 'x (m),y (m)', or as "
+                "network.position_unit."
+            )

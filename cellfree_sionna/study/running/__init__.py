@@ -1,0 +1,1 @@
+"""Which trials are missing, and who runs them: threads or dask workers."""
