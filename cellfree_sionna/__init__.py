@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from .study.results import load_study as load_study
     from .study.run import run_study as run_study
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 keep_old_import_paths()
 
 _WITH_TENSORFLOW = {
