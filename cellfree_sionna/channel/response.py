@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics.linalg import dimensions
-from ..scenario.settings import Frame
+from ..scenario.frame import Frame
 from .fading import phasor
 
 

@@ -16,7 +16,8 @@ from ..numerics.links import Links
 from ..numerics.modes import under_xla
 from ..scenario import Scenario
 from ..scenario.block_sizes import transport_block
-from ..scenario.settings import Frame, Receiver
+from ..scenario.frame import Frame
+from ..scenario.settings import Receiver
 from ..signals.feedback import Decoded
 from .code import Code, decoded, hard_decisions
 from .decodable import warn_of_encoder

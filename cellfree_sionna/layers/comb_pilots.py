@@ -7,7 +7,7 @@ from ..channel.fading import received
 from ..channel.pilot_patterns import reused_pilot_pattern
 from ..numerics.linalg import dimensions, merge_axes, safe_sqrt, scaled
 from ..processing.grid.slots import DataElements
-from ..scenario.settings import Frame
+from ..scenario.frame import Frame
 from ..signals.deployment import Deployment
 from .estimator import CellFreeChannelEstimator
 

@@ -46,9 +46,9 @@ def check_effects(scenario: "Scenario") -> None:
         (not (urban or traced_grid or recorded), model, "frame.streams_per_user"),
         (frame.on_grid, "on a grid", "receiver.moment_draws receiver.known_phase"),
         (scenario.receiver.csi == "genie", 'with receiver.csi = "genie"', "receiver.known_phase"),
-        (frame.on_grid, "on a grid", "frame.direction power.control power.pilot_mw"),
+        (frame.on_grid, "on a grid", "power.control power.pilot_mw"),
         (frame.direction == "downlink", "in the downlink", "power.control receiver.weights"),
-        (frame.direction == "uplink", "in the uplink", "power.ap_mw"),
+        (frame.direction == "uplink", "in the uplink", "power.ap_mw hardware.calibration_deg"),
         (frame.is_transport_block, "in a frame of several codewords", "receiver.early_stop"),
         (scenario.receiver.outer_iterations == 1, "with one outer iteration", "receiver.keep_decoder_state"),
     ]

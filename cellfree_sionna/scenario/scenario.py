@@ -11,10 +11,11 @@ from pydantic import Field, PrivateAttr, model_validator
 from . import files
 from .dataset import fit_to_channels
 from .effects import check_effects
+from .frame import Frame
 from .network import Network
 from .overrides import Draft, dotted
 from .section import Conflict, Section
-from .settings import Channel, Frame, Power, Receiver
+from .settings import Channel, Hardware, Power, Receiver
 
 #: Changing one of these outdates the covariances that were traced in a scene.
 _TRACED_FROM = {"channel.carrier_hz", "channel.diffraction", "channel.scattering_coefficient"} | {
@@ -29,7 +30,7 @@ FROM_ARRAYS = {
 
 
 class Scenario(Section):
-    """All settings, in the groups `network`, `channel`, `power`, `frame` and `receiver`. Immutable.
+    """All settings, in `network`, `channel`, `power`, `frame`, `receiver` and `hardware`. Immutable.
 
     The defaults are the scenario `paper`. `cellfree scenario paper` prints each key with its meaning.
     """
@@ -39,6 +40,7 @@ class Scenario(Section):
     power: Power = Field(default_factory=Power)
     frame: Frame = Field(default_factory=Frame)
     receiver: Receiver = Field(default_factory=Receiver)
+    hardware: Hardware = Field(default_factory=Hardware)
     _channel_model: Any = PrivateAttr(None)
     #: The settings that came from a built-in scenario, unless this one was restored from storage
     _built_in: frozenset[str] | None = PrivateAttr(None)

@@ -1,15 +1,11 @@
-"""The settings of the radio channel, the frame and the receiver."""
+"""The settings of the radio channel, the powers, the hardware and the receiver."""
 
 import math
-import re
-from typing import Annotated, Any, Literal, Self
+from typing import Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field
 
-from .block_sizes import MCS_TABLE, size_rounded_up, transport_block
-from .section import Count, Number, Section, _not_a_flag
-
-_MOST_CODE_BITS = 800_000
+from .section import Count, Number, Section
 
 
 class Channel(Section):
@@ -74,147 +70,15 @@ class Power(Section):
     """Each AP's budget in the downlink."""
 
 
-class Frame(Section):
-    """Pilots, data and code. Each user sends one codeword per frame, or several in a transport block."""
+class Hardware(Section):
+    """The APs' imperfections. By default there are none."""
 
-    direction: Literal["uplink", "downlink"] = "uplink"
-    """Of the data: uplink or downlink. The pilots that give the APs their estimates are the uplink's."""
-    num_pilots: Count = Field(default=12, le=100_000)
-    """Orthogonal pilots: symbols of a flat frame, or combs on a grid. More users than this share them."""
-    num_data_symbols: Count = Field(default=128, le=400_000)
-    """Data symbols per flat frame. A grid sets them."""
-    bits_per_symbol: Count = Field(default=2, le=100)
-    """2 is QPSK, 4 is 16-QAM, 6 is 64-QAM and 8 is 256-QAM."""
-    coderate: Number = 0.5
-    """Rate of the 5G LDPC code, from 1/5 to 0.95."""
-    mcs: Annotated[int, BeforeValidator(_not_a_flag)] | None = Field(
-        default=None, ge=0, le=len(MCS_TABLE) - 1
-    )
-    """An index of table 1 of TS 38.214, from 0 to 28, in place of bits_per_symbol and coderate."""
-    scrambling: bool = False
-    """Each user scrambles its code bits with a 5G sequence of its own."""
-    num_subcarriers: Count | None = Field(default=None, le=8192)
-    """Makes the frame an OFDM grid of this width. Without it the frame is flat."""
-    num_ofdm_symbols: Count = Field(default=14, le=280)
-    """The grid's length."""
-    subcarrier_spacing_hz: Number = Field(default=30e3, ge=1, le=1e9)
-    """The grid's spacing. A symbol lasts its inverse."""
-    pilot_symbols: tuple[Annotated[int, Field(ge=0, strict=True)], ...] = Field(default=(2, 11), min_length=1)
-    """The grid's symbols that carry pilots and no data, counted from 0."""
-    streams_per_user: Count = Field(default=1, le=8)
-    """On a grid, the antennas of each user. Each sends a stream, with an equal share of the power."""
-
-    @field_validator("pilot_symbols", mode="before")
-    @classmethod
-    def _read_list(cls, symbols: Any) -> Any:
-        if isinstance(symbols, str) and re.fullmatch(r"\d{1,9}(,\s*\d{1,9})*", symbols):
-            return [int(symbol) for symbol in symbols.split(",")]
-        return [symbols] if isinstance(symbols, int) else symbols
-
-    @field_validator("coderate", mode="before")
-    @classmethod
-    def _read_fraction(cls, rate: Any) -> Any:
-        if not isinstance(rate, str):
-            return rate
-        numerator, slash, denominator = rate.partition("/")
-        try:
-            return float(numerator) / float(denominator if slash else 1)
-        except (ValueError, ZeroDivisionError):
-            raise ValueError("must be a number such as 0.5 or 1/2") from None
-
-    @model_validator(mode="after")
-    def _check_code(self) -> Self:
-        if self.num_subcarriers:
-            self._fit_to_grid(self.num_subcarriers)
-        if self.mcs is not None:
-            self._look_up_mcs(self.mcs)
-        if self.bits_per_symbol not in (2, 4, 6, 8):
-            raise ValueError(f"frame.bits_per_symbol must be 2, 4, 6 or 8, not {self.bits_per_symbol}")
-        if self.mcs is None and not 0.2 <= self.coderate <= 0.95:
-            raise ValueError(f"Sionna's encoder takes a frame.coderate from 1/5 to 0.95, not {self.coderate}")
-        size = f"frame.num_data_symbols = {self.num_data_symbols} carries {self.k} information bits"
-        if self.k < 12:
-            raise ValueError(f"The frame is too short for the code: {size}, and the encoder needs 12")
-        if self.is_transport_block and self.coderate > 948 / 1024:
-            raise ValueError(
-                f"The frame is too long for one codeword: {size}. "
-                "A transport block takes a frame.coderate of at most 948/1024"
-            )
-        if self.n > _MOST_CODE_BITS:
-            raise ValueError(
-                f"The frame has {self.n:,} code bits per user, and the limit is {_MOST_CODE_BITS:,}"
-            )
-        return self
-
-    def _look_up_mcs(self, mcs: int) -> None:
-        bits_per_symbol, coderate = MCS_TABLE[mcs]
-        derived = {"bits_per_symbol": bits_per_symbol, "coderate": coderate}
-        for key, value in derived.items():
-            if key in self.model_fields_set and getattr(self, key) != value:
-                raise ValueError(
-                    f"frame.{key} has no effect beside frame.mcs = {mcs}, which makes it {value:.4g}. "
-                    "Leave one of them out"
-                )
-        vars(self).update(derived)
-        # A copy with another index must not inherit these.
-        self.model_fields_set.difference_update(derived)
-
-    def _fit_to_grid(self, num_subcarriers: int) -> None:
-        symbols, length = self.pilot_symbols, self.num_ofdm_symbols
-        if len(set(symbols)) < len(symbols) or max(symbols) >= length or len(symbols) == length:
-            raise ValueError(
-                f"frame.pilot_symbols = {list(symbols)} must be different symbols from 0 to {length - 1}, "
-                "and leave some for data"
-            )
-        if (combs := self.num_pilots * self.streams_per_user) > num_subcarriers:
-            raise ValueError(
-                f"frame.num_pilots × frame.streams_per_user = {combs} combs do not fit on "
-                f"frame.num_subcarriers = {num_subcarriers}"
-            )
-        derived = num_subcarriers * (length - len(symbols))
-        if "num_data_symbols" in self.model_fields_set and self.num_data_symbols != derived:
-            raise ValueError(
-                f"frame.num_data_symbols has no effect on a grid, which has {derived}. Leave it out"
-            )
-        vars(self).update(num_data_symbols=derived)
-
-    @property
-    def on_grid(self) -> bool:
-        return self.num_subcarriers is not None
-
-    @property
-    def n(self) -> int:
-        """Code bits per user and frame."""
-        return self.num_data_symbols * self.bits_per_symbol * self.streams_per_user
-
-    @property
-    def _codeword_k(self) -> int:
-        # Rounding must not carry a rate out of the encoder's range. The lowest MCS lie below it.
-        least = math.ceil(self.n / 5) if self.coderate >= 1 / 5 else 0
-        return min(max(round(self.n * self.coderate), least), self.n * 19 // 20)
-
-    @property
-    def is_transport_block(self) -> bool:
-        """Whether the frame carries more bits than Sionna's encoder puts into one codeword."""
-        rate = self._codeword_k / self.n
-        return self._codeword_k > (3840 if rate <= 1 / 4 else 3824 if rate < 1 / 3 else 8448)
-
-    @property
-    def k(self) -> int:
-        """Information bits per user and frame: the nearest that one codeword takes, or that of TS 38.214."""
-        return transport_block(self.n, self.coderate).size if self.is_transport_block else self._codeword_k
-
-    @property
-    def k_rounded_up(self) -> int:
-        """The `k` of studies in formats 1 and 2, whose transport blocks had the next larger size."""
-        return size_rounded_up(self._codeword_k) if self.is_transport_block else self._codeword_k
-
-    @property
-    def coherence_length(self) -> int:
-        """Samples per antenna and frame, of pilots and data."""
-        if self.num_subcarriers:
-            return self.num_subcarriers * self.num_ofdm_symbols
-        return self.num_pilots + self.num_data_symbols
+    adc_bits: Count | None = Field(default=None, le=16)
+    """Bits per real sample of each antenna's analogue-to-digital converters."""
+    phase_noise_deg: Number = Field(default=0.0, ge=0, le=180)
+    """Standard deviation of an AP's phase step: per sample on a block, and per OFDM symbol on a grid."""
+    calibration_deg: Number = Field(default=0.0, ge=0, le=360)
+    """Standard deviation of an AP's unknown phase in the downlink, which is new in each frame."""
 
 
 class Receiver(Section):

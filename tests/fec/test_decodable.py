@@ -9,7 +9,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from cellfree_sionna import FastLDPC5GDecoder
 from cellfree_sionna.fec.decodable import UndecodableCodeWarning, iterations_needed, warn_if_undecodable
-from cellfree_sionna.scenario.settings import Frame
+from cellfree_sionna.scenario.frame import Frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::cellfree_sionna.fec.decodable.UndecodableCodeWarning")
 

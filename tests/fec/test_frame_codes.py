@@ -10,7 +10,7 @@ from sionna.phy.nr.utils import calculate_tb_size
 from cellfree_sionna.fec.codec import scenario_code
 from cellfree_sionna.fec.repetition import RepeatingEncoder, block_lengths
 from cellfree_sionna.scenario.block_sizes import transport_block
-from cellfree_sionna.scenario.settings import Frame
+from cellfree_sionna.scenario.frame import Frame
 from tests.support import tiny
 
 

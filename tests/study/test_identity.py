@@ -19,8 +19,8 @@ from pydantic import Field
 
 from cellfree_sionna import InputError, Scenario, load_study
 from cellfree_sionna.cli.display import print_summary
+from cellfree_sionna.scenario.frame import Frame
 from cellfree_sionna.scenario.section import Section
-from cellfree_sionna.scenario.settings import Frame
 from cellfree_sionna.study.plots import study_plots
 from cellfree_sionna.study.storage import disk, store
 from cellfree_sionna.study.storage.header import COPIES, Header
