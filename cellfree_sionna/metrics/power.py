@@ -1,18 +1,20 @@
 """Optimised uplink powers, and the downlink's spectral efficiency, for one deployment."""
 
+import warnings
+
 import tensorflow as tf
 
-from ..errors import check_name
+from ..errors import InputError, check_name
 from ..layers.lsfd_combiner import LSFDCombiner
 from ..layers.precoder import CellFreePrecoder
 from ..numerics.checks import flag, require, warn_unused
-from ..numerics.linalg import abs_squared
 from ..numerics.symbolic import without_autograph
 from ..numerics.types import TensorLike
 from ..processing.combiner_statistics import ALL_COMBINERS
-from ..processing.power_control import GOALS, uplink_powers
+from ..processing.power_control import GOALS, LEAST_DRAWS, uplink_powers
 from ..signals.coupling import Coupling
 from ..signals.downlink import downlink_gains
+from ..signals.moments import Moments
 from .spectral import checked_deployment, checked_overhead, rate
 
 
@@ -33,6 +35,9 @@ def control_power(
 
     As in the textbook, the combining vectors and the LSFD weights are those at full power, the pilots' power
     does not change, and the SINR is the use-and-then-forget bound. A user who cannot be heard gets 0.
+
+    The powers are fitted to all the given realizations, so score them on others. Max-min needs about 1,000.
+    It warns if there are so few that the worst user is likely to get a tenth less than these suggest.
 
     Args:
         h: Channel realizations, as for `spectral_efficiency`, like the next three.
@@ -63,9 +68,35 @@ def control_power(
     )
     if combining.centralized and weights != "partial":
         warn_unused("weights", f"on the centralized combiner '{combiner}'")
-    moments = combining.moments_from_draws(h[:, None], h_hat[:, None], error, serving, most, no).gains
+
+    def moments_of(draws: slice) -> Moments:
+        return combining.moments_from_draws(
+            h[draws, None], h_hat[draws, None], error, serving, most, no
+        ).gains
+
+    moments = moments_of(slice(None))
     added = tf.ones_like(moments.mean[:, 0]) if combining.centralized else lsfd.weights_for(moments)
-    return most * uplink_powers(goal, Coupling.of(moments, added), tf.ones_like(most)[None])[0]
+    coupling = Coupling.of(moments, added)
+    shares = uplink_powers(goal, coupling, tf.ones_like(most)[None])
+    if goal == "max-min" and tf.executing_eagerly() and 2 <= h.shape[0] < LEAST_DRAWS:
+        # A half of the realizations departs from the whole about as far as the whole does from the truth.
+        halves = [Coupling.of(moments_of(half), added).sinr(shares) for half in _halves(h.shape[0])]
+        _warn_if_overfitted(coupling.sinr(shares), halves, h.shape[0])
+    return most * shares[0]
+
+
+def _halves(num_draws: int) -> tuple[slice, slice]:
+    return slice(num_draws // 2), slice(num_draws // 2, None)
+
+
+def _warn_if_overfitted(sinr: tf.Tensor, halves: list[tf.Tensor], num_draws: int) -> None:
+    fitted, *others = (tf.math.log1p(tf.reduce_min(part[sinr > 0])) for part in (sinr, *halves))
+    if (kept := float(tf.reduce_mean(others) / fitted)) < 0.9:
+        warnings.warn(
+            f"The max-min powers are fitted to only {num_draws} realizations. On others, the worst user may "
+            f"get about {1 - kept:.0%} less SE than on these. Give {LEAST_DRAWS} or more.",
+            stacklevel=4,
+        )
 
 
 @without_autograph
@@ -91,7 +122,8 @@ def downlink_spectral_efficiency(
 
     The SINR is that of the hardening bound, in which users know only their mean gain. All data symbols are
     the downlink's. The same realizations normalize the precoders and score them, which flatters a little if
-    they are few.
+    they are few. "max-min" is fitted to the first half of them and scored on the second.
+    It needs about 2,000 in all.
 
     Args:
         h: Channel realizations, as for `spectral_efficiency`, like the next three.
@@ -128,16 +160,17 @@ def downlink_spectral_efficiency(
     )
     require(power > 0, "power must be above 0: a user without uplink power has no combining vector.")
     gain, no = arguments.tensor("gain", gain, ("num_aps", "num_users"))[None], arguments.fitting("no", no, [])
-    moments = layer.moments_from_draws(h[:, None], h_hat[:, None], error, serving, power, no)
+    fitting = scoring = slice(None)
+    if isinstance(allocation, str) and allocation == "max-min":
+        if h.shape[0] < 2:
+            raise InputError("'max-min' needs two realizations or more: it is scored on half of them.")
+        fitting, scoring = _halves(h.shape[0])
+    moments = layer.moments_from_draws(h[fitting, None], h_hat[fitting, None], error, serving, power, no)
     if isinstance(allocation, str):
         allocation = layer.allocate(moments, gain, ap_power, allocation, num_pilots=overhead[0], no=no)
     # [num_draws, receiving user, sending user]. Unlike in `moments`, APs need not fade independently here.
-    precoders = layer.for_draws(h_hat[:, None], error, moments, allocation, ap_power)[:, 0]
-    gains, noise = downlink_gains(h, precoders), no * tf.ones_like(power)[None]
+    precoders = layer.for_draws(h_hat[scoring, None], error, moments, allocation, ap_power)[:, 0]
+    gains, noise = downlink_gains(h[scoring], precoders), no * tf.ones_like(power)[None]
     if flag("genie", genie):
         return tf.reduce_mean(rate(Coupling.fixed(gains, noise).sinr(), *overhead), 0)
-    mean = tf.reduce_mean(gains, 0, keepdims=True)
-    return rate(
-        Coupling(mean, tf.reduce_mean(abs_squared(gains - mean), 0, keepdims=True), noise).sinr()[0],
-        *overhead,
-    )
+    return rate(Coupling.sampled(gains[:, None], noise).sinr()[0], *overhead)

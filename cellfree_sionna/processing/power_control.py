@@ -1,15 +1,40 @@
 """The powers that maximise the least SINR, or the sum of the rates."""
 
+import math
+from collections.abc import Callable
+
 import tensorflow as tf
 
 from ..numerics.linalg import abs_squared, dimensions
 from ..signals.coupling import Coupling
+from ..signals.moments import Moments
 
 GOALS = ("max-min", "sum-se")
+#: Optimised powers are fitted to at least so many channel realizations, and scored on as many others. An
+#: optimiser exploits the sampling error: with 60, the worst user of max-min loses a fifth of its SE.
+LEAST_DRAWS = 900
 #: Each halves the logarithm of the range in which the best common SINR lies.
 _BISECTIONS = {tf.float32: 26, tf.float64: 56}
 #: The search for the sum-SE ends after so many steps, or once a step adds so few nats per user.
 _MOST_STEPS, _LEAST_GAIN = 2000, 1e-6
+
+
+def pooled_moments(moments_for: Callable[[tf.Tensor], Moments], num_draws: int, seed: tf.Tensor) -> Moments:
+    """The statistics of at least `LEAST_DRAWS` realizations. `moments_for(seed)` takes `num_draws`."""
+    first, rounds = moments_for(seed), math.ceil(LEAST_DRAWS / num_draws)
+
+    def raw(moments: Moments) -> tuple[tf.Tensor, ...]:
+        return moments.mean, moments.variance + abs_squared(moments.mean), moments.noise
+
+    def add(number: tf.Tensor, sums: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, tuple[tf.Tensor, ...]]:
+        more = raw(moments_for(tf.random.fold_in(seed, number, alg="philox")))
+        return number + 1, tuple(tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, more, strict=True))
+
+    if rounds == 1:
+        return first
+    start = tf.constant(1, tf.int64), raw(first)
+    _, sums = tf.while_loop(lambda *_: True, add, start, parallel_iterations=1, maximum_iterations=rounds - 1)
+    return Moments.of(first.links, sums, rounds)
 
 
 def _normalised(coupling: Coupling) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:

@@ -34,6 +34,12 @@ class Coupling(NamedTuple):
         """For one who knows the `gains` exactly."""
         return cls(gains, tf.zeros_like(gains, noise.dtype), tf.broadcast_to(noise, dimensions(gains)[:2]))
 
+    @classmethod
+    def sampled(cls, gains: tf.Tensor, noise: tf.Tensor) -> "Coupling":
+        """For one who knows only the means of `gains`, [num_draws, batch, num_users, num_users]."""
+        mean = tf.reduce_mean(gains, 0)
+        return cls(mean, tf.reduce_mean(abs_squared(gains - mean), 0), noise)
+
     def dual(self, uplink_power: tf.Tensor) -> "Coupling":
         """The downlink's, with the same vectors as precoders, at unit noise. The channel is hᴴ there."""
         inverse = tf.math.reciprocal_no_nan(uplink_power)[..., None]
@@ -68,3 +74,10 @@ class FilterMoments(NamedTuple):
     """Of the combiners' gains. A centralized combiner counts as one link."""
     power: tf.Tensor
     """The uplink's powers over the noise, for which the vectors were made, `[batch, num_users]`."""
+
+    def with_norms_of(self, other: "FilterMoments") -> "FilterMoments":
+        """These statistics, for vectors that are scaled to have the norms that `other` has found."""
+        gains = self.gains
+        ratio = tf.math.divide_no_nan(other.gains.noise, gains.noise)[:, None]
+        mean, variance = scaled(gains.mean, safe_sqrt(ratio)), gains.variance * ratio
+        return other._replace(gains=other.gains._replace(mean=mean, variance=variance))

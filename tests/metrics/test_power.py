@@ -76,10 +76,9 @@ def test_mr_has_the_closed_form_within_the_sampling_error(book):
 def test_the_other_allocations_are_the_textbooks(book):
     layer, budget = CellFreePrecoder("p-mmse"), book.ap_power_mw
     arguments = moments_of(book, layer), book.gain[None], budget
-    assert_allclose(layer.allocate(*arguments, "max-min")[0], book.dl_centralized_maxmin_tight_power, **EXACT)
-    assert_allclose(
-        downlink(book, "p-mmse", allocation="max-min"), book.dl_centralized_maxmin_tight_se, **EXACT
-    )
+    fair = layer.allocate(*arguments, "max-min")[0]
+    assert_allclose(fair, book.dl_centralized_maxmin_tight_power, **EXACT)
+    assert_allclose(downlink(book, "p-mmse", allocation=fair), book.dl_centralized_maxmin_tight_se, **EXACT)
     assert_allclose(downlink(book, "p-mmse", allocation="equal"), book.dl_centralized_equal_se, **EXACT)
     for (exponent, share), power in zip(
         book.dl_centralized_exponents, book.dl_centralized_fractional_power, strict=True
@@ -92,6 +91,7 @@ def test_the_other_allocations_are_the_textbooks(book):
     assert_allclose(found[0], book.dl_distributed_fractional_power[1], **EXACT)
 
 
+@pytest.mark.filterwarnings("ignore:The max-min powers are fitted")
 @pytest.mark.parametrize(("operation", "combiner"), [("centralized", "p-mmse"), ("distributed", "lp-mmse")])
 def test_uplink_powers_are_the_textbooks(book, operation, combiner):
     arguments = *book.draws, book.serving, book.power_mw
@@ -128,6 +128,7 @@ def draws(users=4):
     return h, np.ones((3, users), bool)
 
 
+@pytest.mark.filterwarnings("ignore:The max-min powers are fitted")
 @pytest.mark.parametrize("combiner", ["l-mmse", "mmse"])
 @pytest.mark.parametrize("goal", ["max-min", "sum-se"])
 def test_a_user_whom_no_ap_hears_changes_nothing_for_the_others(double, combiner, goal):
@@ -142,6 +143,8 @@ def test_a_user_whom_no_ap_hears_changes_nothing_for_the_others(double, combiner
 def test_an_unheard_user_does_not_drag_down_the_downlinks_max_min(double):
     h, serving = draws()
     h[..., 3] = 0
+    # With each realization in both halves, the scoring repeats the fit.
+    h = np.concatenate([h, h])
     options = {
         "ap_power": 5,
         "num_pilots": 1,
@@ -152,6 +155,17 @@ def test_an_unheard_user_does_not_drag_down_the_downlinks_max_min(double):
     se = downlink_spectral_efficiency(h, h, None, serving, 1.0, gain=np.mean(abs(h) ** 2, (0, 2)), **options)
     assert se[3] == 0 and se[0] > 1
     assert_allclose(se[:3], se[0], rtol=1e-6)
+
+
+def test_max_min_on_given_realizations_does_not_flatter(double):
+    h = normal(np.random.default_rng(0), 40, 8, 1, 8)
+    own_ap, sizes = np.eye(8, dtype=bool), {"ap_power": 1.0, "num_pilots": 0, "coherence_length": 1}
+    with pytest.warns(UserWarning, match="fitted to only 40 realizations"):
+        control_power(h, h, None, own_ap, 1.0, combiner="mr")
+    options = sizes | {"gain": np.ones((8, 8)), "precoder": "centralized-mr", "allocation": "max-min"}
+    se = downlink_spectral_efficiency(h, h, None, own_ap, 1.0, **options)
+    # By symmetry the optimum is full power, with a signal of 1 over 8 interferers and the noise.
+    assert np.min(se) < 0.9 * np.log2(1 + 1 / 9) < np.max(se)
 
 
 @pytest.mark.parametrize(("precoder", "shape"), [("l-mmse", (3, 4)), ("p-rzf", (4,))])

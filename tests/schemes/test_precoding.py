@@ -112,7 +112,8 @@ def test_a_study_compares_precoders_and_counts_what_the_link_gets_wrong(tmp_path
     ber = study.final.set_index("receiver").ber
     assert 0 < ber["mr:gain=genie"] < ber["mr"]
     spread = {name: study.se_of_point("llr-m", name, 3.0).std(1).max() for name in names}
-    assert spread["p-mmse:power=max-min"] < 1e-3 < spread["mr"]
+    # Scored on other realizations than they were fitted to, the users' SEs are near each other but not equal.
+    assert 1e-3 < spread["p-mmse:power=max-min"] < 0.3 * spread["mr"]
     link = CellFreeLink(scenario, "llr-m", "mr", "fast")
     wrong = [np.sum(np.not_equal(*link(1, 3.0, seed=[0, trial]))) for trial in range(4)]
     assert_allclose(study.last_iteration("mr").bit_errors[:4], wrong, atol=2)

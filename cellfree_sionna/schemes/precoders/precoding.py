@@ -11,7 +11,9 @@ from ...numerics.compiled import kernels_wanted
 from ...numerics.linalg import scaled
 from ...numerics.links import count
 from ...numerics.per_drop import once_per_drop
+from ...numerics.seeds import Purpose, seed_for
 from ...processing.options import CENTRALIZED, COMBINERS, within
+from ...processing.power_control import LEAST_DRAWS
 from ...signals.coupling import Coupling
 from ...signals.downlink import DownlinkChannel, downlink_gains
 from ...signals.estimates import Estimate
@@ -52,14 +54,18 @@ def precoded(
     """
     seen, scenario = view.observation, view.scenario
     assert isinstance(seen, Observation) and view.air
-    layer = CellFreePrecoder(name, scenario.receiver.moment_draws, kernels_wanted(), precision=view.precision)
-    moments = once_per_drop(lambda: layer.moments(seen, view.serving, view.seed))
+    num_draws = max(scenario.receiver.moment_draws, LEAST_DRAWS if power == "max-min" else 0)
+    layer = CellFreePrecoder(name, num_draws, kernels_wanted(), precision=view.precision)
+    fitted = moments = once_per_drop(lambda: layer.moments(seen, view.serving, view.seed))
+    if power == "max-min":
+        seed = seed_for(view.seed, Purpose.SCORING_MOMENTS)
+        fitted = once_per_drop(lambda: layer.moments(seen, view.serving, seed).with_norms_of(moments))
     budget = scenario.power.ap_mw * snr_scale(seen.power, seen.deployment.power)
     # Where nobody is active, any budget will do.
     budget = tf.where(budget > 0, budget, tf.ones_like(budget))
     allocated = once_per_drop(
         lambda: layer.allocate(
-            moments,
+            fitted,
             view.gain,
             budget,
             power,
