@@ -23,11 +23,9 @@ from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LinearDetector, ResourceGrid, ResourceGridMapper
 
-from cellfree_sionna import CellFreeChannelEstimator, CellFreeDetector, SoftTBDecoder
-from cellfree_sionna.fec.code import Code
-from cellfree_sionna.fec.codec import TransportCode
-from cellfree_sionna.fec.repetition import RepeatingCode, RepeatingEncoder, buffer_length, sionna_encodes
-from cellfree_sionna.scenario.block_sizes import MCS_TABLE
+from cellfree_sionna import CellFreeChannelEstimator, CellFreeDetector
+from cellfree_sionna.fec.harq import HARQDecoder, HARQEncoder
+from cellfree_sionna.scenario.block_sizes import MCS_TABLES
 from cellfree_sionna.study.analysis.tables import markdown_table
 
 from .measuring import write_report
@@ -82,17 +80,15 @@ def _grid(case: Case) -> ResourceGrid:
     return nr.PUSCHTransmitter(pusch).resource_grid
 
 
-def _code(case: Case, num_symbols: int) -> Code:
-    """Sionna's transport block, with repetition where the rate is too low for its encoder."""
-    bits_per_symbol, rate = MCS_TABLE[case.mcs]
+def _encoder(case: Case, num_symbols: int) -> HARQEncoder:
+    bits_per_symbol, rate = MCS_TABLES[1][case.mcs]
     n = num_symbols * bits_per_symbol * case.num_layers
-    sizes = nr.utils.calculate_tb_size(bits_per_symbol, rate, num_coded_bits=n, num_layers=case.num_layers)
-    size, block_size, lengths = int(sizes[0]), int(sizes[1]), sizes[-1].numpy().tolist()
-    if sionna_encodes(block_size, max(lengths)):
-        return TransportCode(SoftTBDecoder(nr.TBEncoder(size, n, rate, bits_per_symbol, case.num_layers)))
-    mother = nr.TBEncoder(size, len(lengths) * buffer_length(block_size), rate, 1)
-    encoder = RepeatingEncoder(mother, lengths, bits_per_symbol)
-    return RepeatingCode(TransportCode(SoftTBDecoder(mother)), encoder)
+    size = int(
+        nr.utils.calculate_tb_size(bits_per_symbol, rate, num_coded_bits=n, num_layers=case.num_layers)[0]
+    )
+    # Sionna's encoder refuses rates below 1/5, so there it is made for half as many bits.
+    shorter = n // 2 if rate < 1 / 5 else n
+    return HARQEncoder(nr.TBEncoder(size, shorter, rate, bits_per_symbol, case.num_layers), n=n)
 
 
 def _channel(case: Case, grid: ResourceGrid) -> OFDMChannel:
@@ -104,8 +100,8 @@ def _channel(case: Case, grid: ResourceGrid) -> OFDMChannel:
 
 def block_errors(case: Case, slots: int, seed: int = 1) -> BlockErrors:
     config.seed = seed
-    grid, (bits_per_symbol, _) = _grid(case), MCS_TABLE[case.mcs]
-    code, channel = _code(case, int(grid.num_data_symbols)), _channel(case, grid)
+    grid, (bits_per_symbol, _) = _grid(case), MCS_TABLES[1][case.mcs]
+    encoder, channel = _encoder(case, int(grid.num_data_symbols)), _channel(case, grid)
     mapper, to_layers, to_grid = (
         Mapper("qam", bits_per_symbol),
         nr.LayerMapper(case.num_layers),
@@ -122,13 +118,13 @@ def block_errors(case: Case, slots: int, seed: int = 1) -> BlockErrors:
     ]
     # Each layer is sent with unit power.
     no = tf.constant(case.num_layers * 10 ** (-case.snr_db / 10))
-    encoder, failed = code.encoder, [[], []]
+    decoder, failed = HARQDecoder(encoder), [[], []]
     for start in range(0, slots, _BATCH):
         bits = BinarySource()([min(_BATCH, slots - start), 1, encoder.k])
         y = channel(to_grid(to_layers(mapper(encoder(bits)))), no)
         for (estimator, detector), outcomes in zip(receivers, failed, strict=True):
             llr = from_layers(detector(y, *estimator(y, no), no))
-            outcomes.extend(np.any((code.decode(llr).info.numpy() >= 0) != bits.numpy(), (1, 2)))
+            outcomes.extend(np.any(decoder(llr)[0].numpy() != bits.numpy(), (1, 2)))
     return BlockErrors(*np.array(failed), encoder.k)
 
 

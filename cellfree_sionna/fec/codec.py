@@ -15,16 +15,16 @@ from ..numerics.linalg import dimensions, merge_axes
 from ..numerics.links import Links
 from ..numerics.modes import under_xla
 from ..scenario import Scenario
-from ..scenario.block_sizes import transport_block
 from ..scenario.frame import Frame
 from ..scenario.settings import Receiver
 from ..signals.feedback import Decoded
+from .buffer import BufferCode, BufferEncoder, FirstTransmissionCode
 from .code import Code, decoded, hard_decisions
 from .decodable import warn_of_encoder
 from .fast import FastLDPC5GDecoder
 from .graph import tanner_graph
+from .rate_matching import RateMatching
 from .reference import ReferenceDecoder, sionna_decoder, with_soft_output
-from .repetition import RepeatingCode, RepeatingEncoder, block_lengths, buffer_length, sionna_encodes
 from .scrambling import ScrambledCode
 from .transport import SoftTBDecoder
 
@@ -135,9 +135,17 @@ class TransportCode(Code):
 
 def scenario_code(scenario: Scenario, decoder: str, precision: str) -> Code:
     """The code of the users' bits in a scenario's frame."""
-    build = _transport_code if scenario.frame.is_transport_block else _codeword_code
+    frame, receiver = scenario.frame, scenario.receiver
+    code: Code
     with tf.init_scope():
-        return as_sent(build(scenario.frame, scenario.receiver, decoder, precision), scenario.frame)
+        if not frame.fits_sionna:
+            code = FirstTransmissionCode(buffer_code(scenario, decoder, precision))
+        elif frame.is_transport_block:
+            code = _transport_code(frame, receiver, decoder, precision)
+        else:
+            encoder = _encoder(frame.k, frame.n, frame.bits_per_symbol, precision=precision)
+            code = ldpc_code(encoder, receiver, decoder)
+    return as_sent(code, frame)
 
 
 def as_sent(code: Code, frame: Frame) -> Code:
@@ -145,36 +153,20 @@ def as_sent(code: Code, frame: Frame) -> Code:
     return ScrambledCode(code) if frame.scrambling else code
 
 
-def _codeword_code(frame: Frame, receiver: Receiver, decoder: str, precision: str) -> Code:
-    if sionna_encodes(frame.k, frame.n):
-        return ldpc_code(
-            _encoder(frame.k, frame.n, frame.bits_per_symbol, precision=precision), receiver, decoder
-        )
-    mother = _encoder(frame.k, buffer_length(frame.k), precision=precision)
-    encoder = RepeatingEncoder(mother, [frame.n], frame.bits_per_symbol)
-    return RepeatingCode(ldpc_code(mother, receiver, decoder), encoder)
+def buffer_code(scenario: Scenario, decoder: str, precision: str) -> BufferCode:
+    """The frame's code with its whole circular buffer, and without scrambling."""
+    matching = RateMatching.of_frame(scenario.frame)
+    with tf.init_scope():
+        encoder = BufferEncoder(matching, precision)
+        return BufferCode(encoder, ldpc_code(encoder.mother, scenario.receiver, decoder))
 
 
 def _transport_code(frame: Frame, receiver: Receiver, decoder: str, precision: str) -> Code:
-    def code_of(n: int, bits_per_symbol: int) -> TransportCode:
-        # Without a sequence per user, all users share the encoder's own.
-        encoder = TBEncoder(
-            frame.k,
-            n,
-            frame.coderate,
-            bits_per_symbol,
-            use_scrambler=not frame.scrambling,
-            precision=precision,
-        )
-        soft = SoftTBDecoder(encoder, decoder=decoder, precision=precision, **_options(receiver))
-        return TransportCode(soft, receiver.keep_decoder_state)
-
-    block = transport_block(frame.n, frame.coderate)
-    lengths = block_lengths(frame.n, block.num_blocks, frame.bits_per_symbol)
-    if sionna_encodes(block.block_size, max(lengths)):
-        return code_of(frame.n, frame.bits_per_symbol)
-    mother = code_of(block.num_blocks * buffer_length(block.block_size), bits_per_symbol=1)
-    return RepeatingCode(mother, RepeatingEncoder(mother.encoder, lengths, frame.bits_per_symbol))
+    # Without a sequence per user, all users share the encoder's own.
+    sizes = frame.k, frame.n, frame.coderate, frame.bits_per_symbol
+    encoder = TBEncoder(*sizes, use_scrambler=not frame.scrambling, precision=precision)
+    soft = SoftTBDecoder(encoder, decoder=decoder, precision=precision, **_options(receiver))
+    return TransportCode(soft, receiver.keep_decoder_state)
 
 
 def ldpc_code(encoder: LDPC5GEncoder, receiver: Receiver, decoder: str) -> LdpcCode:

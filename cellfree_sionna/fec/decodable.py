@@ -4,64 +4,34 @@ Rate matching leaves bits unsent. Without noise, an iteration of any of the deco
 those that are the only unknown bit of some check. At high rates, some information bits may never be.
 """
 
-import csv
 import warnings
 from collections.abc import Iterator
-from functools import cache, lru_cache
-from importlib.util import find_spec
+from functools import lru_cache
 from itertools import count
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .base_graphs import INFO_BLOCKS, base_edges, base_graph_of, default_base_graph, lifted, lifting
+
 if TYPE_CHECKING:
     from sionna.phy.fec.ldpc import LDPC5GEncoder
-
-#: The lifting sizes of TS 38.212, table 5.3.2-1, each with the index of its set
-_LIFTINGS = sorted(
-    (smallest << power, index)
-    for index, smallest in enumerate((2, 3, 5, 7, 9, 11, 13, 15))
-    for power in range(8)
-    if smallest << power <= 384
-)
-_INFO_BLOCKS = {1: 22, 2: 10}
 
 
 class UndecodableCodeWarning(UserWarning):
     """The code has errors at any SNR."""
 
 
-@cache
-def _base_edges(base_graph: int) -> np.ndarray:
-    """Sionna's table: for each edge its row, its column, and its shift in each set of lifting sizes."""
-    sionna = find_spec("sionna")
-    assert sionna is not None and sionna.origin is not None
-    table = Path(sionna.origin).parent / "phy/fec/ldpc/codes" / f"5G_bg{base_graph}.csv"
-    lines = list(csv.reader(table.read_text("utf-8").splitlines(), delimiter=";"))[2:]
-    edges = np.array([[int(cell or 0) for cell in line] for line in lines])
-    # The table names a row only at its first edge.
-    edges[:, 0] = np.maximum.accumulate(edges[:, 0])
-    return edges
-
-
-def _default_base_graph(k: int, n: int) -> int:
-    """TS 38.212, section 7.2.2."""
-    return 2 if k <= 292 or (k <= 3824 and k / n <= 0.67) or k / n <= 0.25 else 1
-
-
 def _unsent_edges(k: int, n: int, base_graph: int) -> tuple[np.ndarray, np.ndarray, int]:
     """The check and the bit of each edge of an unsent bit, and the lifting size."""
-    blocks = 22 if base_graph == 1 else 10 if k > 640 else 9 if k > 560 else 8 if k > 192 else 6
-    z, index = next((z, index) for z, index in _LIFTINGS if blocks * z >= k)
-    first_unsent = _INFO_BLOCKS[base_graph] * z + 2 * z + n - k
-    edges = _base_edges(base_graph)
+    z, index = lifting(k, base_graph)
+    first_unsent = INFO_BLOCKS[base_graph] * z + 2 * z + n - k
+    edges = base_edges(base_graph)
     row, column = edges[:, 0], edges[:, 1]
     # Beyond the first four rows, a row whose own parity bits are all unsent can recover nothing else.
-    useful = (row < 4) | ((_INFO_BLOCKS[base_graph] + row) * z < first_unsent)
+    useful = (row < 4) | ((INFO_BLOCKS[base_graph] + row) * z < first_unsent)
     edges = edges[useful & ((column < 2) | ((column + 1) * z > first_unsent))]
-    check = edges[:, :1] * z + np.arange(z)
-    bit = edges[:, 1:2] * z + (np.arange(z) + edges[:, 2 + index, None]) % z
+    check, bit = lifted(edges, z, index)
     unsent = (bit < 2 * z) | (bit >= first_unsent)
     return check[unsent], bit[unsent], z
 
@@ -69,7 +39,7 @@ def _unsent_edges(k: int, n: int, base_graph: int) -> tuple[np.ndarray, np.ndarr
 @lru_cache(maxsize=1024)
 def iterations_needed(k: int, n: int, base_graph: int | None = None, layered: bool = False) -> float:
     """The iterations after which the information bits of a noiseless word are known. It may be inf."""
-    check, bit, z = _unsent_edges(k, n, base_graph or _default_base_graph(k, n))
+    check, bit, z = _unsent_edges(k, n, base_graph or default_base_graph(k, n))
     iterations = 0
     while np.any(bit < min(k, 2 * z)):
         unknown_before, height = len(bit), z if layered else check.max() + 1
@@ -86,7 +56,7 @@ def iterations_needed(k: int, n: int, base_graph: int | None = None, layered: bo
 def _neighbours(k: int, n: int) -> Iterator[int]:
     """The other numbers of information bits that Sionna's encoder takes with this n, nearest first."""
     for other in sorted(range(max(12, -(-n // 5)), n * 19 // 20 + 1), key=lambda other: abs(other - k)):
-        if other <= 3840 if _default_base_graph(other, n) == 2 else n / 3 <= other <= 8448:
+        if other <= 3840 if default_base_graph(other, n) == 2 else n / 3 <= other <= 8448:
             yield other
 
 
@@ -132,6 +102,5 @@ def warn_if_undecodable(
 def warn_of_encoder(encoder: "LDPC5GEncoder", n: int, num_iter: int, layered: bool) -> None:
     """The same for the first `n` bits of an encoder's code. Whoever asks for no iteration is not warned."""
     if num_iter:
-        base_graph = 1 if encoder.k_ldpc == _INFO_BLOCKS[1] * encoder.z else 2
         code = encoder.k, n, encoder.num_bits_per_symbol
-        warn_if_undecodable(*code, num_iter, base_graph=base_graph, layered=layered)
+        warn_if_undecodable(*code, num_iter, base_graph=base_graph_of(encoder), layered=layered)

@@ -11,12 +11,10 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from ..errors import InputError
 from ..numerics.kernels.ldpc import LLR_MAX
-from ..numerics.kernels.min_sum import min_sum
-from ..numerics.kernels.sum_product import sum_product
 from ..numerics.modes import under_xla
 from .decodable import warn_of_encoder
 from .graph import tanner_graph
-from .lanes import LaneDecoder
+from .lanes import LaneDecoder, kernel_rule
 from .options import (
     TensorLike,
     check_flag,
@@ -27,7 +25,6 @@ from .options import (
     refuse_what_is_lacking,
 )
 
-_OFFSETS = {"minsum": 0.0, "offset-minsum": 0.5}
 Shape: TypeAlias = tf.TensorShape | tuple[int, ...]
 
 
@@ -102,12 +99,8 @@ class FastLDPC5GDecoder(Block):
         #: The keywords that make this decoder's arithmetic again
         self.rule_options = {"early_stop": early_stop, "cn_update": cn_update, "cn_schedule": cn_schedule}
         self._layered = cn_schedule == "layered"
-        if cn_update in _OFFSETS:
-            rule = partial(min_sum, self._layered, early_stop, _OFFSETS[cn_update])
-        else:
-            rule = partial(sum_product, self._layered, early_stop)
         graph = tanner_graph(encoder)
-        self._lanes = LaneDecoder(encoder, graph, rule)
+        self._lanes = LaneDecoder(encoder, graph, kernel_rule(cn_update, self._layered, early_stop))
         self._return_infobits = check_flag("return_infobits", return_infobits)
         self._wanted = np.arange(encoder.k, dtype=np.int32) if self._return_infobits else graph.sent
         self.num_iter = num_iter

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .base_graphs import LiftedGraph
+
 if TYPE_CHECKING:
     from sionna.phy.fec.ldpc import LDPC5GEncoder
 
@@ -18,14 +20,19 @@ class TannerGraph(NamedTuple):
 
 
 def tanner_graph(encoder: "LDPC5GEncoder") -> TannerGraph:
-    """The graph without what cannot change a message: filler bits, and the checks of unsent parity bits."""
-    num_filler = encoder.k_ldpc - encoder.k
+    graph = pruned_graph(encoder, encoder.n)
+    return graph if encoder.num_bits_per_symbol is None else graph._replace(sent=graph.sent[encoder.out_int])
+
+
+def pruned_graph(code: LiftedGraph, n: int) -> TannerGraph:
+    """The graph for the first `n` bits of the circular buffer.
+
+    It lacks what cannot change a message: the filler bits, and the checks of unsent parity bits.
+    """
     # The first two blocks of information bits are punctured.
-    sent = 2 * encoder.z + np.arange(encoder.n)
+    sent = 2 * code.z + np.arange(n)
     # The first four blocks of parity bits take part in several checks, so they stay even if unsent.
-    num_checks = max(sent[-1] + 1 - encoder.k, 4 * encoder.z)
-    column = np.r_[: encoder.k, encoder.k + num_filler : encoder.k_ldpc + num_checks]
-    matrix = encoder.pcm[:num_checks][:, column].tocsr()
-    if encoder.num_bits_per_symbol is not None:
-        sent = sent[encoder.out_int]
+    num_checks = max(sent[-1] + 1 - code.k, 4 * code.z)
+    column = np.r_[: code.k, code.k_ldpc : code.k_ldpc + num_checks]
+    matrix = code.pcm[:num_checks][:, column].tocsr()
     return TannerGraph(*(a.astype(np.int32) for a in (matrix.indptr, matrix.indices, sent, column)))

@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 
 from ..errors import InputError
 from ..numerics.kernels.ldpc import Rings, Rule, States
+from ..numerics.kernels.min_sum import min_sum
 from ..numerics.kernels.runtime import aligned, in_parallel
 from ..numerics.kernels.simd import LANES, VECTOR_BYTES
+from ..numerics.kernels.sum_product import sum_product
+from .base_graphs import LiftedGraph
 from .graph import TannerGraph
 
-if TYPE_CHECKING:
-    from sionna.phy.fec.ldpc import LDPC5GEncoder
+_OFFSETS = {"minsum": 0.0, "offset-minsum": 0.5}
+
+
+def kernel_rule(cn_update: str, layered: bool, early_stop: bool) -> Callable[[], Rule]:
+    """The function that returns a decoder's rule, as `LaneDecoder` takes it."""
+    if cn_update in _OFFSETS:
+        return partial(min_sum, layered, early_stop, _OFFSETS[cn_update])
+    return partial(sum_product, layered, early_stop)
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -25,19 +34,19 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 
 
 class LaneDecoder:
-    """Decodes an encoder's code by one rule. Several threads may call it at once.
+    """Decodes a code by one rule. Several threads may call it at once.
 
     It is given the function that returns the rule, since that can be pickled and a kernel cannot.
     """
 
-    def __init__(self, encoder: "LDPC5GEncoder", graph: TannerGraph, make_rule: Callable[[], Rule]) -> None:
+    def __init__(self, code: LiftedGraph, graph: TannerGraph, make_rule: Callable[[], Rule]) -> None:
         self._make_rule, rule = make_rule, make_rule()
-        z, lanes = encoder.z, VECTOR_BYTES // rule.neutral.itemsize
+        z, lanes = code.z, VECTOR_BYTES // rule.neutral.itemsize
         group = lanes // math.gcd(z, lanes)
         size, num_checks = z * group // lanes, len(graph.check_start) - 1
         # The blocks of the parity-check matrix that hold any variable of the graph, each as a ring
         blocks, ring_of_variable = np.unique(graph.column // z, return_inverse=True)
-        first_rows = encoder.pcm[:num_checks:z].tocoo()
+        first_rows = code.pcm[:num_checks:z].tocoo()
         kept = np.isin(first_rows.col // z, blocks)
         layer, shift = first_rows.row[kept], first_rows.col[kept] % z
         column = np.searchsorted(blocks, first_rows.col[kept] // z)
@@ -74,8 +83,8 @@ class LaneDecoder:
         )
         self.state_size = len(self._belief_offset) + len(self._message_offset)
         self._channel = np.full((len(blocks), stride), rule.neutral)
-        if encoder.k % z:
-            self._channel[encoder.k // z, encoder.k % z * group :] = rule.filler
+        if code.k % z:
+            self._channel[code.k // z, code.k % z * group :] = rule.filler
 
     def decode(self, llr: np.ndarray, wanted: np.ndarray, num_iter: int, hard: bool) -> np.ndarray:
         """From LLRs [rows, n] to the variables `wanted` of the `TannerGraph`, in single precision."""

@@ -18,7 +18,6 @@ from ..signals.feedback import Decoded
 from .code import Code, Encoder, decoded, hard_decisions
 from .codec import LdpcCode, TransportCode, as_sent, ldpc_code
 from .fast import FastLDPC5GDecoder
-from .repetition import sionna_encodes
 from .transport import SoftTBDecoder
 
 #: From LLRs [..., n] to one tensor or several, as `OwnCode` describes them
@@ -61,7 +60,7 @@ def link_code(scenario: Scenario, encoder: Encoder | None, decoder: Decoder | st
         _check_length(encoder.k, encoder.n, scenario)
         return as_sent(ldpc_code(encoder, scenario.receiver, decoder), frame)
     if encoder is None and (encoder := _encoder_of(decoder)) is None:
-        if frame.is_transport_block or not sionna_encodes(frame.k, frame.n):
+        if frame.is_transport_block or not frame.fits_sionna:
             raise InputError(
                 f"No LDPC5GEncoder turns the frame's {frame.k} bits into {frame.n}. "
                 "Give the encoder of your decoder too."

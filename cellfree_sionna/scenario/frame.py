@@ -6,10 +6,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from .block_sizes import MCS_TABLE, size_rounded_up, transport_block
-from .section import Count, Number, Section, _not_a_flag
+from ..errors import InputError
+from .block_sizes import (
+    MCS_TABLES,
+    TransportBlock,
+    block_lengths,
+    sionna_encodes,
+    size_rounded_to_even,
+    size_rounded_up,
+    transport_block,
+)
+from .section import Conflict, Count, Number, Section, _not_a_flag
 
 _MOST_CODE_BITS = 800_000
+#: The least that the 5G LDPC encoder takes
+FEWEST_INFORMATION_BITS = 12
+_WARM_UP_OF_ADAPTATION = 20
+_Index = Annotated[int, BeforeValidator(_not_a_flag)]
 
 
 class Frame(Section):
@@ -25,10 +38,16 @@ class Frame(Section):
     """2 is QPSK, 4 is 16-QAM, 6 is 64-QAM and 8 is 256-QAM."""
     coderate: Number = 0.5
     """Rate of the 5G LDPC code, from 1/5 to 0.95."""
-    mcs: Annotated[int, BeforeValidator(_not_a_flag)] | None = Field(
-        default=None, ge=0, le=len(MCS_TABLE) - 1
-    )
-    """An index of table 1 of TS 38.214, from 0 to 28, in place of bits_per_symbol and coderate."""
+    mcs: _Index | None = Field(default=None, ge=0, le=28)
+    """An index of the mcs_table, in place of bits_per_symbol and coderate."""
+    mcs_table: Count = Field(default=1, le=2)
+    """The MCS table of TS 38.214: 1 (indices 0 to 28, up to 64-QAM) or 2 (0 to 27, up to 256-QAM)."""
+    target_bler: Number | None = None
+    """Link adaptation: each user gets its own MCS, steered to this BLER of first transmissions."""
+    max_transmissions: Count = Field(default=1, le=4)
+    """HARQ with incremental redundancy: a block is sent up to this often, from 1 to 4."""
+    warm_up_frames: _Index | None = Field(default=None, ge=0, le=10_000)
+    """Uncounted frames at the start of each drop: 20 with target_bler, or else max_transmissions - 1."""
     scrambling: bool = False
     """Each user scrambles its code bits with a 5G sequence of its own."""
     num_subcarriers: Count | None = Field(default=None, le=8192)
@@ -60,32 +79,57 @@ class Frame(Section):
         except (ValueError, ZeroDivisionError):
             raise ValueError("must be a number such as 0.5 or 1/2") from None
 
+    @field_validator("target_bler")
+    @classmethod
+    def _check_target(cls, target: float | None) -> float | None:
+        if target is not None and not 0 < target < 1:
+            raise ValueError("must be a share of the blocks, above 0 and below 1, such as 0.1")
+        return target
+
     @model_validator(mode="after")
     def _check_code(self) -> Self:
         if self.num_subcarriers:
             self._fit_to_grid(self.num_subcarriers)
-        if self.mcs is not None:
+        if self.is_adaptive:
+            self._check_adaptation()
+        elif self.mcs is not None:
             self._look_up_mcs(self.mcs)
+        elif self.mcs_table != 1:
+            raise ValueError("frame.mcs_table has no effect without frame.mcs or frame.target_bler")
         if self.bits_per_symbol not in (2, 4, 6, 8):
             raise ValueError(f"frame.bits_per_symbol must be 2, 4, 6 or 8, not {self.bits_per_symbol}")
         if self.mcs is None and not 0.2 <= self.coderate <= 0.95:
             raise ValueError(f"Sionna's encoder takes a frame.coderate from 1/5 to 0.95, not {self.coderate}")
         size = f"frame.num_data_symbols = {self.num_data_symbols} carries {self.k} information bits"
-        if self.k < 12:
+        if self.k < FEWEST_INFORMATION_BITS:
             raise ValueError(f"The frame is too short for the code: {size}, and the encoder needs 12")
         if self.is_transport_block and self.coderate > 948 / 1024:
             raise ValueError(
                 f"The frame is too long for one codeword: {size}. "
                 "A transport block takes a frame.coderate of at most 948/1024"
             )
-        if self.n > _MOST_CODE_BITS:
+        if (most := self.formats[-1].n) > _MOST_CODE_BITS:
+            when = " at the highest MCS" * self.is_adaptive
             raise ValueError(
-                f"The frame has {self.n:,} code bits per user, and the limit is {_MOST_CODE_BITS:,}"
+                f"The frame has {most:,} code bits per user{when}, and the limit is {_MOST_CODE_BITS:,}"
             )
         return self
 
+    def _check_adaptation(self) -> None:
+        # A stored scenario spells out the defaults, whose rate of 1/2 stays in the definition of the SNR.
+        for key in ("mcs", "bits_per_symbol", "coderate"):
+            if (value := getattr(self, key)) != type(self).model_fields[key].default:
+                raise Conflict(
+                    f"frame.{key} = {value:g} fixes the MCS, but frame.target_bler gives each user its own. "
+                    "Leave one of them out",
+                    f"frame.{key}",
+                )
+
     def _look_up_mcs(self, mcs: int) -> None:
-        bits_per_symbol, coderate = MCS_TABLE[mcs]
+        table = MCS_TABLES[self.mcs_table]
+        if mcs >= len(table):
+            raise ValueError(f"frame.mcs must be at most {len(table) - 1} in table {self.mcs_table}")
+        bits_per_symbol, coderate = table[mcs]
         derived = {"bits_per_symbol": bits_per_symbol, "coderate": coderate}
         for key, value in derived.items():
             if key in self.model_fields_set and getattr(self, key) != value:
@@ -121,6 +165,42 @@ class Frame(Section):
         return self.num_subcarriers is not None
 
     @property
+    def is_adaptive(self) -> bool:
+        return self.target_bler is not None
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether what a user sends depends on the earlier frames, through HARQ or link adaptation."""
+        return self.is_adaptive or self.max_transmissions > 1
+
+    @property
+    def uncounted_frames(self) -> int:
+        """`warm_up_frames`, or its default. With that, a block's last try can fall on any counted frame."""
+        if self.warm_up_frames is not None:
+            return self.warm_up_frames
+        return _WARM_UP_OF_ADAPTATION if self.is_adaptive else self.max_transmissions - 1
+
+    def check_frames(self, frames: int) -> None:
+        """Refuse a study whose drops end before a block can have had all its transmissions."""
+        if frames < self.max_transmissions:
+            raise InputError(
+                f"frame.max_transmissions = {self.max_transmissions} needs at least that many frames per "
+                f"drop, but frames is {frames}. Give more frames, such as 30."
+            )
+
+    @property
+    def formats(self) -> tuple[Self, ...]:
+        """This frame at each MCS that its users may get, in the order of the table."""
+        if not self.is_adaptive:
+            return (self,)
+        fixed = (
+            {"mcs": mcs, "bits_per_symbol": bits_per_symbol, "coderate": coderate, "target_bler": None}
+            for mcs, (bits_per_symbol, coderate) in enumerate(MCS_TABLES[self.mcs_table])
+        )
+        frames = (self.model_copy(update=update) for update in fixed)
+        return tuple(frame for frame in frames if frame.k >= FEWEST_INFORMATION_BITS)
+
+    @property
     def n(self) -> int:
         """Code bits per user and frame."""
         return self.num_data_symbols * self.bits_per_symbol * self.streams_per_user
@@ -138,9 +218,27 @@ class Frame(Section):
         return self._codeword_k > (3840 if rate <= 1 / 4 else 3824 if rate < 1 / 3 else 8448)
 
     @property
+    def block(self) -> TransportBlock:
+        """The code blocks of a user's bits. A single codeword has no CRC."""
+        if self.is_transport_block:
+            return transport_block(self.n, self.coderate)
+        return TransportBlock(self._codeword_k, 1, self._codeword_k)
+
+    @property
     def k(self) -> int:
         """Information bits per user and frame: the nearest that one codeword takes, or that of TS 38.214."""
-        return transport_block(self.n, self.coderate).size if self.is_transport_block else self._codeword_k
+        return self.block.size
+
+    @property
+    def fits_sionna(self) -> bool:
+        """Whether Sionna's encoder reaches the frame's rate. If not, the whole circular buffer is used."""
+        lengths = block_lengths(self.n, self.block.num_blocks, self.bits_per_symbol)
+        return sionna_encodes(self.block.block_size, max(lengths))
+
+    @property
+    def k_rounded_to_even(self) -> int:
+        """The `k` of studies in format 3, where a tie in a transport block's size went to the even step."""
+        return size_rounded_to_even(self.n, self.coderate) if self.is_transport_block else self._codeword_k
 
     @property
     def k_rounded_up(self) -> int:

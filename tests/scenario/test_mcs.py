@@ -6,11 +6,18 @@ from sionna.phy.nr.utils import decode_mcs_index
 
 from cellfree_sionna import Scenario
 from cellfree_sionna.errors import InputError
-from cellfree_sionna.scenario.block_sizes import MCS_TABLE
+from cellfree_sionna.scenario.block_sizes import MCS_TABLES
 
 
-def test_the_table_is_sionnas():
-    assert np.array_equal(np.transpose(MCS_TABLE), decode_mcs_index(np.arange(29)))
+@pytest.mark.parametrize(("table", "length"), [(1, 29), (2, 28)])
+def test_the_tables_are_sionnas(table, length):
+    assert np.array_equal(np.transpose(MCS_TABLES[table]), decode_mcs_index(np.arange(length), table))
+
+
+def test_adaptation_is_stored_and_keeps_the_rate_in_the_snr():
+    scenario = Scenario.load("umi", {"frame.target_bler": 0.1, "frame.mcs_table": 2})
+    assert Scenario.checked(scenario.model_dump(mode="json")) == scenario
+    assert (scenario.frame.coderate, scenario.frame.formats[-1].bits_per_symbol) == (0.5, 8)
 
 
 @pytest.mark.parametrize("dump", [{}, {"exclude_unset": True}])
@@ -27,6 +34,14 @@ def test_a_stored_scenario_keeps_its_index_and_takes_another(dump):
     ("changes", "cause"),
     [
         ({"frame.mcs": 29}, "at most 28"),
+        ({"frame.mcs": 28, "frame.mcs_table": 2}, "at most 27 in table 2"),
+        ({"frame.mcs_table": 2}, "no effect without frame.mcs or frame.target_bler"),
+        ({"frame.target_bler": 0}, "above 0 and below 1"),
+        ({"frame.target_bler": 10}, "above 0 and below 1"),
+        ({"frame.target_bler": 0.1, "frame.mcs": 4}, "frame.mcs = 4 fixes the MCS"),
+        ({"frame.target_bler": 0.1, "frame.coderate": 0.3}, "frame.coderate = 0.3 fixes the MCS"),
+        ({"frame.target_bler": 0.1, "frame.num_data_symbols": 200_000}, "at the highest MCS"),
+        ({"frame.max_transmissions": 5}, "at most 4"),
         ({"frame.mcs": -1}, "frame.mcs = -1"),
         ({"frame.mcs": 4.5}, "frame.mcs = 4.5"),
         ({"frame.mcs": True}, "not true or false"),
