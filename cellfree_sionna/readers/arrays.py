@@ -5,7 +5,7 @@ import hashlib
 import io
 import zlib
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
@@ -32,9 +32,11 @@ def _inflate(text: str) -> np.ndarray:
         raise ValueError("A stored array is damaged") from None
 
 
-def _unpack(value: Any) -> np.ndarray:
+def _unpack(value: object) -> np.ndarray:
     if isinstance(value, dict) and set(value) == {"npy_zlib_base64"}:
         value = _inflate(value["npy_zlib_base64"])
+    if isinstance(value, np.ndarray) and _is_frozen(value):
+        return value
     try:
         array = np.array(value, order="C")
     except ValueError:
@@ -44,6 +46,13 @@ def _unpack(value: Any) -> np.ndarray:
     array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     array.flags.writeable = False
     return array
+
+
+def _is_frozen(array: np.ndarray) -> bool:
+    """Whether `_unpack` could have returned it. The scenarios of a sweep then share one copy."""
+    flags = array.flags
+    is_own = type(array) is np.ndarray and flags.owndata and flags.c_contiguous and not flags.writeable
+    return is_own and array.size > 0 and array.dtype in (np.float64, np.complex128)
 
 
 def _pack(array: np.ndarray) -> dict[str, str]:
@@ -58,7 +67,7 @@ Array = Annotated[np.ndarray, PlainValidator(_unpack), PlainSerializer(_pack, wh
 class ChannelArray:
     """Channels that were given as an array: a read-only copy in their own precision, compared by content."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: object) -> None:
         if hasattr(values, "shape"):
             check_array(values.shape, 8)
         try:
@@ -67,7 +76,7 @@ class ChannelArray:
             raise InputError("network.channels: its arrays differ in shape.") from None
         if array.dtype.kind not in "iufc" or not array.size or not array.ndim:
             raise InputError("network.channels must be a file name, a pattern or an array of numbers.")
-        if np.ma.is_masked(values):
+        if isinstance(values, np.ma.MaskedArray) and values.mask.any():
             array = np.where(values.mask, np.nan, array)
         array.flags.writeable = False
         self.array = array
@@ -88,7 +97,7 @@ class ChannelArray:
         return f"an array of shape {list(self.array.shape)}"
 
 
-def as_channels(value: Any) -> "str | ChannelArray":
+def as_channels(value: object) -> "str | ChannelArray":
     """The name of a file, or else an array."""
     if isinstance(value, dict) and set(value) == {"npy_zlib_base64"}:
         value = _inflate(value["npy_zlib_base64"])

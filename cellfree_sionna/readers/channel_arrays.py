@@ -14,7 +14,7 @@ from .patterns import FileList
 from .stored import Index, StoredArray, check_numeric
 
 USUAL_NAMES = ("h", "channel", "channels", "csi")
-_PARTS = (("real", "imag"), ("re", "im"))
+_PARTS = (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("Re", "Im"), ("REAL", "IMAG"), ("RE", "IM"))
 #: The files of a pattern stay open if there are no more than this, as with one file for each AP.
 _OPEN_FILES = 128
 
@@ -33,7 +33,9 @@ def open_file(file: Path, variable: str | None) -> StoredArray:
         with parsing(file):
             return array.read(index)
 
-    return StoredArray(array.shape, array.dtype, read)
+    return StoredArray(
+        array.shape, array.dtype, read, has_implied_gaps=any(part.has_implied_gaps for part in parts)
+    )
 
 
 def _names_of_parts(names: list[str], variable: str | None) -> list[str]:
@@ -98,7 +100,7 @@ def open_pattern(files: FileList, variable: str | None) -> StoredArray:
         numbers = range(len(files))[index[0]] if isinstance(index[0], slice) else index[0].tolist()
         return np.stack([read_one(number, index[1:]) for number in numbers])
 
-    return StoredArray((len(files), *first.shape), first.dtype, read)
+    return StoredArray((len(files), *first.shape), first.dtype, read, has_implied_gaps=first.has_implied_gaps)
 
 
 def _described(array: StoredArray) -> str:

@@ -38,6 +38,7 @@ class ChannelFile:
         self.path = Path(source if isinstance(source, str) else "network.channels")
         with reading(self.path):
             self._stored = _open(source)
+            self.has_implied_gaps = self._stored.has_implied_gaps
             self._axes = parse_axes(axes) if axes else recognised(self._stored.shape, known or {})
             #: As `network.channel_axes`
             self.axes = spelt(self._axes)

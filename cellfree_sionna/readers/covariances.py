@@ -12,10 +12,10 @@ USUAL_NAMES = ("covariances", "covariance", "cov", "R")
 LAYOUTS = "[num_aps, num_users, N, N] or [N, N, num_aps, num_users]"
 
 
-def read_covariances(path: Path) -> np.ndarray:
+def read_covariances(path: Path | str) -> np.ndarray:
     """Complex covariances, as [num_aps, num_users, num_ap_antennas, num_ap_antennas]."""
     with reading(path):
-        array = load_array(path, USUAL_NAMES).astype(complex)
+        array = load_array(path, "network.covariances", USUAL_NAMES, 4).astype(complex)
         shape = list(array.shape)
         if binary_format(path) == "mat":
             # MATLAB drops trailing axes of length one.

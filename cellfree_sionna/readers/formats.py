@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from .files import check_file
 from .limits import MOST_ENTRIES, check_array, check_bytes, check_npy
-from .stored import NOT_NUMERIC, Index, StoredArray, unpacked
+from .stored import NOT_NUMERIC, Index, Packing, StoredArray, cell_array, unpacked
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4")
 #: The name of the one array of a .npy file
@@ -30,6 +30,9 @@ class Variables(Protocol):
     names: list[str]
 
     def open(self, name: str) -> StoredArray: ...
+
+    def python_to_load(self, name: str) -> list[str]:
+        """For a message: the lines that read a variable into `array`."""
 
 
 @contextmanager
@@ -52,7 +55,7 @@ def open_variables(file: Path, most_entries: int = MOST_ENTRIES) -> Variables:
     with file.open("rb") as stream:
         magic = stream.peek(8)
         if magic.startswith(np.lib.format.MAGIC_PREFIX):
-            return _NpyFile(_npy_array(file, stream))
+            return _NpyFile(file, _npy_array(file, stream))
     if magic.startswith(b"PK"):
         return _NpzFile(file, most_entries)
     if suffix in (".npy", ".npz"):
@@ -128,11 +131,14 @@ class NpyTemplate:
 
 
 class _NpyFile:
-    def __init__(self, array: StoredArray) -> None:
-        self.names, self._array = [UNNAMED], array
+    def __init__(self, file: Path, array: StoredArray) -> None:
+        self.names, self._file, self._array = [UNNAMED], file, array
 
     def open(self, name: str) -> StoredArray:
         return self._array
+
+    def python_to_load(self, name: str) -> list[str]:
+        return [f"array = np.load({str(self._file)!r})"]
 
 
 class _NpzFile:
@@ -161,6 +167,9 @@ class _NpzFile:
                     raise InputError("it holds Python objects. Save a numeric array.") from None
                 raise
 
+    def python_to_load(self, name: str) -> list[str]:
+        return [f"array = np.load({str(self._file)!r})[{name!r}]"]
+
 
 class _MatlabFile:
     """The formats before v7.3."""
@@ -177,8 +186,10 @@ class _MatlabFile:
 
         variable, *fields = name.split("/")
         shape, kind = self._declared[variable]
-        if kind in ("cell", "object", "sparse", "char", "function", "opaque"):
+        if kind in ("object", "sparse", "char", "function", "opaque"):
             raise InputError(NOT_NUMERIC)
+        if kind == "cell":
+            raise self._cell_array(name)
         with _read_whole():
             check_array(shape, 16, self._most_entries)
             if kind == "struct":
@@ -196,7 +207,17 @@ class _MatlabFile:
                 f"{NOT_NUMERIC} It is a struct with the fields {', '.join(value.dtype.names)}. Choose one by "
                 f"adding it to the path, as in ':{name.replace('/', '.')}.{value.dtype.names[0]}'."
             )
+        if value.dtype.hasobject:
+            raise self._cell_array(name)
         return StoredArray.in_memory(value)
+
+    def _cell_array(self, name: str) -> InputError:
+        return cell_array(self._file, "scipy.io", self.python_to_load(name)[1], "cells = list(array.flat)")
+
+    def python_to_load(self, name: str) -> list[str]:
+        variable, *fields = name.split("/")
+        members = "".join(f"[{field!r}].item()" for field in fields)
+        return ["import scipy.io", f"array = scipy.io.loadmat({str(self._file)!r})[{variable!r}]{members}"]
 
 
 class _Netcdf3File:
@@ -205,19 +226,26 @@ class _Netcdf3File:
     def __init__(self, file: Path) -> None:
         from scipy.io import netcdf_file
 
-        self._open = lambda: netcdf_file(file, mmap=True)
+        self._file, self._open = file, lambda: netcdf_file(file, mmap=True)
         with self._open() as content:
             self._declared = {name: (v.shape, v.data.dtype) for name, v in content.variables.items()}
         self.names = list(self._declared)
 
     def open(self, name: str) -> StoredArray:
+        shape, dtype = self._declared[name]
+        with self._open() as content:
+            packing = Packing(vars(content.variables[name]), dtype, is_netcdf=True)
+
         def read(index: Index) -> np.ndarray:
             with self._open() as content:
-                attributes = dict(content.variables[name]._attributes)
                 values = np.array(content.variables[name].data[index])
-            return unpacked(values, attributes)
+            return packing.unpacked(values)
 
-        return StoredArray(*self._declared[name], read)
+        return StoredArray(shape, dtype, read, has_implied_gaps=packing.has_implied_gaps)
+
+    def python_to_load(self, name: str) -> list[str]:
+        opened = f"scipy.io.netcdf_file({str(self._file)!r}, mmap=False, maskandscale=True)"
+        return ["import scipy.io", f"array = {opened}.variables[{name!r}][:]"]
 
 
 @contextmanager

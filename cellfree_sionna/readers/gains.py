@@ -1,6 +1,7 @@
 """A matrix of channel gains."""
 
 import re
+import warnings
 from collections.abc import Container, Sequence
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from ..errors import InputError
 from .binary import binary_format, load_array
 from .cells import is_counting, is_name, is_number, words
 from .files import reading
-from .table import Row, Table, load_table
+from .table import Row, Table, parse_table
+from .text import load_text
 
 USUAL_NAMES = ("gains_db", "gain_db", "gains", "gain", "beta_db", "gainOverNoisedB")
 KINDS = {
@@ -19,9 +21,11 @@ KINDS = {
 }
 INDEX_LABELS = {"id", "index", "idx", "name", "no", "nr", "number", "row", "unnamed"}
 USERS_IN_ROWS = re.compile(r"\brows?\W+(are |per )?(user|ue)|\b(user|ue)s? (x|×|by) aps?\b", re.IGNORECASE)
+#: No link has this gain over the noise, and every link loses more than this, in dB.
+_IMPLAUSIBLE_GAIN_DB, _LEAST_LOSS_DB = 120, 30
 
 
-def read_gains(path: Path, located: Container[str] = (), linear: bool = False) -> np.ndarray:
+def read_gains(path: Path | str, located: Container[str] = (), linear: bool = False) -> np.ndarray:
     """Channel gains in dB, as [num_aps, num_users]. A blocked link is -inf.
 
     `located` holds "ap" and "user" if those have positions too, which must stay beside their gains.
@@ -29,8 +33,8 @@ def read_gains(path: Path, located: Container[str] = (), linear: bool = False) -
     """
     with reading(path):
         if not binary_format(path):
-            return _from_table(load_table(path), located, linear)
-        gains = load_array(path, USUAL_NAMES)
+            return gains_from_text(load_text(Path(path)), located, linear)
+        gains = load_array(path, "network.gains_db", USUAL_NAMES, 2)
         if np.iscomplexobj(gains) or gains.ndim != 2:
             raise InputError(
                 f"expected real gains in dB of shape [num_aps, num_users], not {gains.dtype} "
@@ -39,8 +43,54 @@ def read_gains(path: Path, located: Container[str] = (), linear: bool = False) -
         return gains
 
 
-def _from_table(table: Table, located: Container[str], linear: bool) -> np.ndarray:
-    table, header = _take_header(table)
+def in_db(gains: np.ndarray, unit: str | None) -> np.ndarray:
+    """Without a `unit`, the gains must look like dB."""
+    if unit == "linear":
+        if np.any(gains < 0):
+            raise InputError('network.gains_db has negative values, but network.gains_unit is "linear".')
+        with np.errstate(divide="ignore"):
+            return 10 * np.log10(gains)
+    if unit is not None:
+        return gains
+    if not gains.any():
+        raise InputError(
+            "network.gains_db is 0 throughout, like an array that was never filled. If every link has a "
+            'gain of 0 dB, set network.gains_unit = "db".'
+        )
+    if np.all(gains >= 0):
+        advice = 'Say which unit is meant: network.gains_unit = "linear" or "db".'
+        if np.any((gains > 0) & (gains < 1)) or gains.max() <= 1:
+            raise InputError(
+                "network.gains_db has no negative value and some between 0 and 1, like linear gains. "
+                + advice
+            )
+        if gains.max() > _IMPLAUSIBLE_GAIN_DB:
+            raise InputError(
+                f"network.gains_db has values from {gains.min():g} to {gains.max():g}, like path losses or "
+                f"linear gains. A path loss needs a minus sign. {advice}"
+            )
+        warnings.warn(f"network.gains_db has no negative value, and is read as dB. {advice}", stacklevel=1)
+    elif gains.ndim == 2 and _has_unfilled_entries(gains):
+        warnings.warn(
+            "network.gains_db has entries of exactly 0, like ones that were never filled, and they count as "
+            '0 dB. Write -inf for a blocked link. If 0 dB is meant, set network.gains_unit = "db".',
+            stacklevel=1,
+        )
+    return gains
+
+
+def _has_unfilled_entries(gains: np.ndarray) -> bool:
+    """Zeros in a whole row or column, far above all other gains, or often among fractions."""
+    zero = gains == 0
+    others = gains[~zero & np.isfinite(gains)]
+    is_line = any(zero.all(axis).any() for axis in (0, 1) if gains.shape[axis] > 1)
+    are_odd = np.all(others < -_LEAST_LOSS_DB) or (zero.sum() > 1 and np.all(others != others.round(2)))
+    return bool(is_line or (zero.any() and others.size and are_odd))
+
+
+def gains_from_text(text: str, located: Container[str], linear: bool) -> np.ndarray:
+    """`read_gains` for the text of a table."""
+    table, header = _take_header(parse_table(text))
     columns = table.columns
     labels = [header.cell(column) for column in columns] if header else [""] * len(columns)
     # R writes no label above its row names.
@@ -49,7 +99,7 @@ def _from_table(table: Table, located: Container[str], linear: bool) -> np.ndarr
         labels = ["", *labels[:-1]]
     elif header and header.width != columns.stop:
         raise InputError(f"the header has {header.width} cells, but the longest row has {columns.stop}.")
-    if [_kind([label]) for label in labels] in (["ap", "user", None], ["user", "ap", None]):
+    if [_kind([label]) for label in labels[-3:]] in (["ap", "user", None], ["user", "ap", None]):
         raise InputError("this is a list of links. Give a matrix with a row per AP and a column per user.")
 
     start = 0

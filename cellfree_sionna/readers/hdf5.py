@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .limits import check_array
-from .stored import NOT_NUMERIC, Index, StoredArray, unpacked
+from .stored import NOT_NUMERIC, Index, Packing, StoredArray, cell_array
 
 _CHUNK_CACHE_BYTES = 2**24
 #: A variable whose fill value marks missing entries may leave no more than this unwritten.
@@ -18,8 +18,9 @@ _ELSEWHERE = "which could read any file on this computer. Save the data in the f
 
 class Hdf5File:
     def __init__(self, path: Path) -> None:
-        self._is_matlab = path.suffix.lower() == ".mat"
+        self._path, self._is_matlab = path, path.suffix.lower() == ".mat"
         self._file = h5py.File(path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES)
+        self._is_netcdf = path.suffix.lower() in (".nc", ".nc4") or "_NCProperties" in self._file.attrs
         links: dict[str, object] = {}
         self._file.visititems_links(links.__setitem__)
         for name, link in links.items():
@@ -42,16 +43,36 @@ class Hdf5File:
             raise InputError("the array is empty.")
         if dataset.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_sparse" in dataset.parent.attrs:
             raise InputError(NOT_NUMERIC)
-        keys = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-        attributes = {key: dataset.attrs[key] for key in keys if key in dataset.attrs}
+        if dataset.attrs.get("MATLAB_class") in (b"cell", "cell"):
+            raise cell_array(
+                self._path,
+                "h5py",
+                f"file = h5py.File({str(self._path)!r}, locking=False)",
+                f"cells = [file[cell][()].T for cell in file[{name!r}][()].T.flat]",
+                'cells = [cell["real"] + 1j * cell["imag"] if cell.dtype.names else cell for cell in cells]',
+            )
+        packing = Packing(dataset.attrs, dataset.dtype, self._is_netcdf)
         # MATLAB stores columns first, so HDF5 shows the axes reversed.
         order = -1 if self._is_matlab else 1
 
         def read(index: Index) -> np.ndarray:
-            values = unpacked(np.asarray(dataset[index[::order]]), attributes)
+            values = packing.unpacked(np.asarray(dataset[index[::order]]))
             return values.T if self._is_matlab else values
 
-        return StoredArray(dataset.shape[::order], dataset.dtype, read, lambda: _check_written(dataset, name))
+        return StoredArray(
+            dataset.shape[::order],
+            dataset.dtype,
+            read,
+            lambda: _check_written(dataset, name),
+            packing.has_implied_gaps,
+        )
+
+    def python_to_load(self, name: str) -> list[str]:
+        lines = [
+            "import h5py",
+            f"array = h5py.File({str(self._path)!r}, locking=False)[{name!r}][()]" + ".T" * self._is_matlab,
+        ]
+        return lines + ['array = array["real"] + 1j * array["imag"]'] * bool(self._file[name].dtype.names)
 
 
 def _check_written(dataset: h5py.Dataset, name: str) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from ..errors import InputError
 from .binary import binary_format, load_array
 from .cells import is_counting, words
-from .complex_text import read_complex_vector
+from .complex_text import complex_vector
 from .files import reading
 from .limits import MOST_NODES, MOST_POSITIONS_BYTES
-from .table import Row, Table, load_table
+from .table import Row, Table, parse_table
+from .text import load_text
 
 USUAL_NAMES = ("positions", "pos", "xy", "xyz", "coordinates", "locations")
 AXES = {
@@ -38,27 +39,39 @@ ADD_HEADER = "Use a text file with a header such as 'x (m),y (m),height (m)' and
 PROJECT = "Project them to metres, for example to UTM."
 
 
-def read_positions(path: Path, unit_m: float | None = None) -> np.ndarray:
+def read_positions(
+    path: Path | str, unit_m: float | None = None, key: str = "network.ap_positions"
+) -> np.ndarray:
     """x, y and, if the file has it, height in metres, as [count, 2 or 3].
 
     `unit_m` is the length in metres of the file's unit, for a file that names none.
     """
     with reading(path):
-        if binary_format(path):
-            return _from_array(load_array(path, USUAL_NAMES, 3 * MOST_NODES), unit_m)
-        if (points := read_complex_vector(path, MOST_POSITIONS_BYTES)) is not None:
-            return _from_array(points, unit_m)
-        table = load_table(path, MOST_POSITIONS_BYTES)
-        for header in reversed(table.heading):
-            if _is_header(header, table):
-                return _from_labelled(table, header, unit_m)
-        return _from_unlabelled(table, unit_m)
+        if not binary_format(path):
+            return positions_from_text(load_text(Path(path), MOST_POSITIONS_BYTES), unit_m)
+        return _from_array(load_array(path, key, USUAL_NAMES, 2, 3 * MOST_NODES), unit_m)
+
+
+def positions_from_text(text: str, unit_m: float | None) -> np.ndarray:
+    """`read_positions` for the text of a table."""
+    if (points := complex_vector(text)) is not None:
+        return _from_array(points, unit_m)
+    table = parse_table(text)
+    for header in reversed(table.heading):
+        if _is_header(header, table):
+            return _from_labelled(table, header, unit_m)
+    return _from_unlabelled(table, unit_m)
+
+
+def as_plane(array: np.ndarray) -> np.ndarray:
+    """A complex vector x + jy as rows of x and y. Any other array stays as it is."""
+    if np.iscomplexobj(array) and array.size == max(array.shape, default=1):
+        return np.column_stack([array.real.ravel(), array.imag.ravel()])
+    return array
 
 
 def _from_array(array: np.ndarray, unit_m: float | None) -> np.ndarray:
-    if np.iscomplexobj(array) and array.size == max(array.shape, default=1):
-        array = np.column_stack([array.real.ravel(), array.imag.ravel()])
-    array = np.atleast_2d(array)
+    array = np.atleast_2d(as_plane(array))
     if np.iscomplexobj(array) or array.ndim > 2 or not {2, 3} & set(array.shape):
         raise InputError(
             f"expected [count, 2 or 3] real numbers or a complex vector x + jy, not {array.dtype} "
@@ -126,6 +139,11 @@ def _unit(label: str) -> float | None:
 
 
 def _from_unlabelled(table: Table, unit_m: float | None) -> np.ndarray:
+    # pandas labels unnamed columns 0, 1, 2 and leaves the cell above its index empty.
+    first = table.rows[0].cells[: table.rows[0].width]
+    is_numbered = len(table.rows) > 1 and first == ["", *map(str, range(max(len(first) - 1, 1)))]
+    if is_numbered:
+        table = table._replace(rows=table.rows[1:])
     axes = [_axis(cell) for cell in table.column(table.columns[0])]
     if axes in (["x", "y"], ["x", "y", "height"]):
         units = [_unit(cell) or unit_m or 1.0 for cell in table.column(table.columns[0])]
@@ -135,12 +153,10 @@ def _from_unlabelled(table: Table, unit_m: float | None) -> np.ndarray:
     if unit_m is None:
         _refuse_unit_in_title(table, None)
 
-    # pandas labels unnamed columns 0, 1, 2 and leaves the cell above its index empty.
-    first = table.rows[0].cells[: table.rows[0].width]
-    if len(table.rows) > 1 and first in (["", "0", "1"], ["", "0", "1", "2"]):
-        return _without_ids(
-            _plausible(table._replace(rows=table.rows[1:]).numbers(table.columns[1:]), unit_m)
-        )
+    if is_numbered and len(first) in (3, 4):
+        return _without_ids(_plausible(table.numbers(table.columns[1:]), unit_m))
+    if is_numbered:
+        raise InputError(f"expected 2 or 3 columns of numbers, not {len(first) - 1}. {ADD_HEADER}")
     if first in (["0", "1"], ["0", "1", "2"]):
         raise InputError(f"line {table.rows[0].line} may be column numbers or a position. {ADD_HEADER}")
 

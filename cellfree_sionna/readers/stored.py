@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -11,9 +11,18 @@ from ..errors import InputError
 #: A slice for each axis. One axis may have rising indices in its place.
 Index = tuple[slice | np.ndarray, ...]
 NOT_NUMERIC = "the variable is not a plain numeric array."
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+#: The names of a real and an imaginary part, in any letter case
+PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 #: What NetCDF leaves in entries that were never written
-_NETCDF_FILL = 9.969209968386869e36
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 #: An axis is read as one range, unless that is this many times what is wanted of it.
 _MOST_EXCESS = 4
 
@@ -27,6 +36,8 @@ class StoredArray:
     read: Callable[[Index], np.ndarray]
     #: Raises an `InputError` if the file declares more than it holds
     check_written: Callable[[], None] = lambda: None
+    #: Whether a valid range or the default fill of integers may mark entries as missing
+    has_implied_gaps: bool = False
 
     @classmethod
     def in_memory(cls, array: np.ndarray) -> "StoredArray":
@@ -34,7 +45,7 @@ class StoredArray:
 
     @property
     def is_complex(self) -> bool:
-        return self.dtype.kind == "c" or self.dtype.names in _COMPLEX_FIELDS
+        return self.dtype.kind == "c" or _fields_of_parts(self.dtype) is not None
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))
@@ -53,7 +64,17 @@ class StoredArray:
         return values
 
 
+def with_python(message: str, *lines: str) -> str:
+    """A refusal that ends in the lines of Python that get past it."""
+    return "\n    ".join([f"{message}:", *lines])
+
+
 def check_numeric(array: StoredArray) -> StoredArray:
+    if array.dtype.names and not array.is_complex:
+        raise InputError(
+            f"its entries have the fields {', '.join(array.dtype.names)}. A complex number needs two, "
+            "named real and imag, re and im, r and i, or i and q."
+        )
     if not (array.is_complex or array.dtype.kind in "iufb"):
         raise InputError(NOT_NUMERIC)
     if 0 in array.shape:
@@ -61,13 +82,76 @@ def check_numeric(array: StoredArray) -> StoredArray:
     return array
 
 
-def unpacked(values: np.ndarray, attributes: Mapping[str, Any] | None = None) -> np.ndarray:
-    """Plain numbers from records of two parts, and from the conventions of NetCDF's `attributes`."""
-    if names := values.dtype.names:
-        return values[names[0]] + 1j * values[names[1]]
-    if attributes is None or values.dtype.kind == "c":
-        return values
-    fills = [np.ravel(attributes[key]) for key in ("_FillValue", "missing_value") if key in attributes]
-    missing = np.isin(values, np.concatenate([[_NETCDF_FILL], *fills]))
-    scale, offset = (np.ravel(attributes.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0)))
-    return np.where(missing, np.nan, values.astype(float) * scale + offset)
+def _fields_of_parts(dtype: np.dtype) -> list[str] | None:
+    """The fields of a record that hold the real and the imaginary part."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    return next(([fields[part] for part in pair] for pair in PARTS if set(pair) == fields.keys()), None)
+
+
+def unpacked(values: np.ndarray) -> np.ndarray:
+    """Plain numbers from records of two parts."""
+    fields = _fields_of_parts(values.dtype)
+    return values[fields[0]] + 1j * values[fields[1]] if fields else values
+
+
+class Packing:
+    """NetCDF's conventions for scaled and missing values, which other HDF5 files borrow.
+
+    Only a NetCDF file has a default fill for integers. In another file, that number is a sample.
+    """
+
+    KEYS = (
+        "_FillValue",
+        "missing_value",
+        "valid_range",
+        "valid_min",
+        "valid_max",
+        "scale_factor",
+        "add_offset",
+        "_Unsigned",
+    )
+
+    def __init__(self, attributes: Mapping[str, object], dtype: np.dtype, is_netcdf: bool) -> None:
+        self._given = given = {
+            key: np.ravel(np.asarray(attributes[key])) for key in self.KEYS if key in attributes
+        }
+        self._fills = [given[key] for key in ("_FillValue", "missing_value") if key in given]
+        default = _INTEGER_FILLS.get(dtype.str[1:]) if is_netcdf and "_FillValue" not in given else None
+        self._fills.append(np.array([_FLOAT_FILL]) if default is None else np.array([default], dtype))
+        limits = given.get("valid_range")
+        self._least = given.get("valid_min") if limits is None else limits[:1]
+        self._most = given.get("valid_max") if limits is None else limits[1:]
+        # The classic formats have only signed integers.
+        self._is_unsigned = dtype.kind == "i" and "true" in str(given.get("_Unsigned")).lower()
+        #: As in `StoredArray`
+        self.has_implied_gaps = default is not None or self._least is not None or self._most is not None
+
+    def unpacked(self, stored: np.ndarray) -> np.ndarray:
+        """Plain numbers, with NaN for those that are missing."""
+        raw = unpacked(self._unsigned(stored))
+        values = raw.astype(np.result_type(raw, float)) * self._given.get("scale_factor", [1])[0]
+        values = values + self._given.get("add_offset", [0])[0]
+        missing = np.isin(unpacked(stored), np.concatenate([unpacked(fill) for fill in self._fills]))
+        for limit, is_beyond in ((self._least, np.less), (self._most, np.greater)):
+            if limit is not None:
+                # A limit has the type of the stored values, unless it is meant for the scaled ones.
+                compared = values if limit.dtype.kind == "f" and stored.dtype.kind in "iu" else raw
+                for part in (compared.real, compared.imag) if np.iscomplexobj(compared) else (compared,):
+                    missing |= is_beyond(part, self._unsigned(limit)[0])
+        return np.where(missing, np.nan, values)
+
+    def _unsigned(self, values: np.ndarray) -> np.ndarray:
+        return values.view(values.dtype.str.replace("i", "u")) if self._is_unsigned else values
+
+
+def cell_array(file: Path, loading: str, *lines: str) -> InputError:
+    """The refusal of a MATLAB cell array. The `lines` read its contents into the list `cells`."""
+    return InputError(
+        with_python(
+            "the variable is a MATLAB cell array, which is not read. If its cells have one shape, stack them "
+            f"along a new first axis, and give the file {file.stem}.npy in its place",
+            f"import numpy as np, {loading}",
+            *lines,
+            f"np.save({str(file.with_suffix('.npy'))!r}, np.stack(cells))",
+        )
+    )

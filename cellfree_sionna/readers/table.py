@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from statistics import median_high
 from typing import NamedTuple
 
@@ -13,8 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import MISSING, decimal_mark, is_name, is_number, to_number, words
-from .limits import MOST_NODES, MOST_TEXT_BYTES
-from .text import load_text
+from .limits import MOST_NODES
 
 LOOKALIKES = str.maketrans({"−": "-", "–": "-", "‐": "-", "“": '"', "”": '"', "∞": "inf", "\u200b": None})
 COMMENT = re.compile(r'\s*"?(#+|%+|//)')
@@ -65,8 +63,7 @@ class Table(NamedTuple):
         return np.array([[_number(row, column, mark) for column in columns] for row in self.rows])
 
 
-def load_table(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> Table:
-    text = load_text(path, most_bytes)
+def parse_table(text: str) -> Table:
     if text.count("\n") > MOST_LINES:
         raise InputError(f"the file has more than {MOST_LINES:,} lines.")
     if sum(map(text.count, ",;\t|")) > MOST_CELLS:

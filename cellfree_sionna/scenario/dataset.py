@@ -107,6 +107,16 @@ def open_channels(scenario: "Scenario") -> ChannelFile:
     return file
 
 
+def passes_implied_gaps(scenario: "Scenario") -> bool:
+    """Whether a run skips or blocks entries that only NetCDF's default fill or a valid range marks."""
+    if scenario.network.missing_links == "refuse":
+        return False
+    try:
+        return open_channels(scenario).has_implied_gaps
+    except InputError:
+        return False
+
+
 def channels_digest(scenario: "Scenario") -> str:
     """What identifies the data set wherever it lies: a SHA-256 in hexadecimal, then `:NAME` if one is given.
 

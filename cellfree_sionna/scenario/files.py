@@ -2,33 +2,29 @@
 
 import re
 import tomllib
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from .. import readers
 from ..errors import InputError, check_name, unknown_name
+from ..readers import read_text
 from ..readers.arrays import as_channels
+from ..readers.binary import split_variable
+from ..readers.given import GivenArray
 from ..readers.positions import METRES_PER_UNIT
+from .draft import Draft, Values
 from .network import COUNTS_OF_ARRAY
-from .overrides import Draft, Values
 
 _BUILTIN = Path(__file__).parent / "builtin"
 #: The first line of a file that `cellfree scenario` printed
 ORIGIN = "# Started from the built-in scenario"
-#: No link has this gain over the noise, in dB.
-_IMPLAUSIBLE_GAIN_DB = 120
 
 
 def builtin_names() -> list[str]:
     return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
 
 
-def locate(source: "str | PathLike[str]") -> Path:
+def locate(source: str | PathLike[str]) -> Path:
     """The file of a built-in name, or the given file."""
     if isinstance(source, str) and source.lower() in builtin_names():
         return _BUILTIN / f"{source.lower()}.toml"
@@ -44,7 +40,7 @@ def origin(path: Path) -> str | None:
     """The built-in scenario that a file is, or says in its first line that it started from."""
     if is_builtin(path):
         return path.stem
-    match = re.match(rf"\s*{ORIGIN} ([\w-]+)", readers.read_text(path).replace("\xa0", " "))
+    match = re.match(rf"\s*{ORIGIN} ([\w-]+)", read_text(path).replace("\xa0", " "))
     return match[1] if match and match[1] in builtin_names() else None
 
 
@@ -54,7 +50,7 @@ def is_builtin(path: Path) -> bool:
 
 def read_toml(path: Path) -> Values:
     # Text copied from a web page or a PDF has non-breaking spaces. Those in a quoted path must stay.
-    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""", lambda m: m[1] or " ", readers.read_text(path))
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""", lambda m: m[1] or " ", read_text(path))
     try:
         return _lower_keys(tomllib.loads(text), path)
     except tomllib.TOMLDecodeError as error:
@@ -77,84 +73,43 @@ def _lower_keys(table: Values, path: Path) -> Values:
     return lowered
 
 
-def checked_names(changes: Mapping[str, Any], valid: list[str]) -> Values:
-    return {check_name("setting", key.strip().lower(), valid): value for key, value in changes.items()}
-
-
 def anchored(values: Values, folder: Path) -> Values:
-    """Make the names of data files relative to `folder`."""
+    """Make the names of data files relative to `folder`, and take copies of the caller's arrays."""
     found: Values = {}
     for name, value in values.items():
         key = name.removeprefix("network.")
         if isinstance(value, str | PathLike):
-            path = folder / Path(str(value).replace("\\", "/")).expanduser()
+            # The name of a variable is no part of the path, whose slashes Windows turns round.
+            file, variable = split_variable(str(value).replace("\\", "/"))
+            path, suffix = folder / file.expanduser(), f":{variable}" if variable else ""
             if key in COUNTS_OF_ARRAY:
-                found[name] = path
+                found[name] = GivenArray(name, f"{path.absolute()}{suffix}")
             elif key == "channels" or (key == "scene" and path.suffix):
-                found[name] = str(path.resolve())
+                found[name] = f"{path.resolve()}{suffix}"
+        elif key in COUNTS_OF_ARRAY and value is not None:
+            found[name] = GivenArray(name, value)
         elif key == "channels" and value is not None:
             found[name] = as_channels(value)
     return values | found
 
 
-def read_arrays(draft: Draft, new: set[str]) -> None:
-    """Replace the names of data files by their contents, and bring the `new` arrays to metres and dB.
-
-    A unit is used up by that, so that nothing is converted twice.
-    """
+def read_arrays(draft: Draft) -> None:
+    """Replace each given file or table by its numbers, in metres and dB, and take the units out."""
     values = draft.values
-    given = {name for name in new if values.get(name) is not None}
+    given = {name: value for name, value in values.items() if isinstance(value, GivenArray)}
     positions = {kind: f"network.{kind}_positions" for kind in ("ap", "user")}
-    own_positions = given.intersection(positions.values()) - draft.built_in
+    own_positions = (given.keys() & positions.values()) - draft.built_in
     unit = _take_unit(values, "network.position_unit", METRES_PER_UNIT) if own_positions else None
-    for name in given.intersection(positions.values()):
-        metres = METRES_PER_UNIT[unit] if unit and name in own_positions else None
-        if isinstance(values[name], Path):
-            values[name] = readers.read_positions(values[name], metres)
-        elif metres and (table := _real_numbers(values[name])) is not None:
-            values[name] = table * metres
-    if "network.gains_db" in given:
-        gains, unit = values["network.gains_db"], _take_unit(values, "network.gains_unit", ("db", "linear"))
-        if isinstance(gains, Path):
-            located = [kind for kind, name in positions.items() if values.get(name) is not None]
-            gains = readers.read_gains(gains, located, linear=unit == "linear")
-        table = _real_numbers(gains)
-        values["network.gains_db"] = gains if table is None else _in_db(table, unit)
-    if isinstance(path := values.get("network.covariances"), Path):
-        values["network.covariances"] = readers.read_covariances(path)
+    for name, array in given.items():
+        if name == "network.covariances":
+            values[name] = array.covariances()
+        elif name == "network.gains_db":
+            located = tuple(kind for kind, key in positions.items() if values.get(key) is not None)
+            values[name] = array.gains_db(_take_unit(values, "network.gains_unit", ("db", "linear")), located)
+        else:
+            values[name] = array.positions(METRES_PER_UNIT[unit] if unit and name in own_positions else None)
 
 
 def _take_unit(values: Values, name: str, valid: Iterable[str]) -> str | None:
     unit = values.pop(name, None)
     return None if unit is None else check_name(name, str(unit).lower(), valid)
-
-
-def _real_numbers(value: Any) -> np.ndarray | None:
-    """None for anything else, which the settings then refuse in their own words."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return None
-    return array.astype(float) if array.dtype.kind in "iuf" and array.size else None
-
-
-def _in_db(gains: np.ndarray, unit: str | None) -> np.ndarray:
-    if unit == "linear":
-        if np.any(gains < 0):
-            raise InputError('network.gains_db has negative values, but network.gains_unit is "linear".')
-        with np.errstate(divide="ignore"):
-            return 10 * np.log10(gains)
-    if unit is None and np.all(gains >= 0) and gains.any():
-        advice = 'Say which unit is meant: network.gains_unit = "linear" or "db".'
-        if np.any((gains > 0) & (gains < 1)) or gains.max() <= 1:
-            raise InputError(
-                "network.gains_db has no negative value and some between 0 and 1, like linear gains. "
-                + advice
-            )
-        if gains.max() > _IMPLAUSIBLE_GAIN_DB:
-            raise InputError(
-                f"network.gains_db has values from {gains.min():g} to {gains.max():g}, like path losses or "
-                f"linear gains. A path loss needs a minus sign. {advice}"
-            )
-        warnings.warn(f"network.gains_db has no negative value, and is read as dB. {advice}", stacklevel=5)
-    return gains

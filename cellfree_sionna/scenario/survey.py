@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 #: The most draws that a covariance is made from
 HELD_OUT = 64
 #: Changes whenever a remembered survey would come out differently
-_VERSION = 1
+_VERSION = 2
 _BLOCK_ENTRIES = 2**18
 #: The axes of `ChannelFile.read_draws`
 _ALL_BUT_USERS = (0, 1, 2, 4, 5, 6)

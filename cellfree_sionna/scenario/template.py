@@ -1,7 +1,6 @@
 """A scenario as a commented TOML file."""
 
 import json
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,8 @@ _EXAMPLES = {
     "position_unit": "mm",
     "gains_unit": "linear",
     "mcs": 16,
+    "target_bler": 0.1,
+    "adc_bits": 4,
     "pilot_mw": 100.0,
     "rice_factor_db": 10.0,
     "num_subcarriers": 48,
@@ -42,7 +43,7 @@ def as_toml(scenario: Scenario) -> str:
             if key in _INTERNAL:
                 continue
             value = getattr(section, key)
-            if key == "gains_unit" and section.gains_db is not None and section.gains_db.min() >= 0:
+            if key == "gains_unit" and section.gains_db is not None and section.gains_db.max() >= 0:
                 value = "db"
             unset = value is None or (f"{name}.{key}" in FROM_ARRAYS and key not in section.model_fields_set)
             unset |= key == "num_data_symbols" and scenario.frame.on_grid
@@ -53,7 +54,7 @@ def as_toml(scenario: Scenario) -> str:
     return "\n".join(lines)
 
 
-def _literal(value: Any) -> str:
+def _literal(value: object) -> str:
     if isinstance(value, ChannelArray):
         raise InputError("An array of channels cannot be printed as TOML. Save it to a file.")
     if not isinstance(value, np.ndarray):

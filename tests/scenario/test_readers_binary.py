@@ -92,7 +92,7 @@ def test_matlab_drops_trailing_axes(tmp_path, counts, axes, kept):
     [
         (read_covariances, np.multiply.outer(np.ones((3, 3)), np.eye(2)), "both layouts"),
         (read_covariances, np.arange(16.0).reshape(2, 2, 2, 2), "either layout"),
-        (read_covariances, np.ones((2, 2, 3, 4, 5)), "expected the shape"),
+        (read_covariances, np.ones((2, 2, 3, 4, 5)), "one axis too many"),
         (read_gains, GAINS * 1j, "real gains"),
         (read_positions, np.ones((4, 5)), "shape \\[4, 5\\]"),
         (read_positions, np.array([[48.137, 11.575], [48.139, 11.571]]), "latitude"),

@@ -33,7 +33,7 @@ def test_a_unit_is_applied_once(tmp_path):
     scenario = Scenario.load("small", changes).replace({"network.num_users": 3})
     np.testing.assert_allclose(scenario.network.ap_positions[:, :2], POINTS)
     with pytest.raises(InputError, match="position_unit has no effect"):
-        scenario.replace({"network.position_unit": "km"})
+        Scenario.load("small").replace({"network.position_unit": "km"})
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,16 @@ def test_complex_positions_as_text(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1+2i,120.5 33.1i", "120,5+33,1i\n1+2i", "NaN+NaNi\n1+2i\n3+4i", "0,1+2i\n1,3+4i", "1+2i\nlost"]
+    "text",
+    [
+        "1+2i,120.5 33.1i",
+        "120,5+33,1i\n1+2i",
+        "NaN+NaNi\n1+2i\n3+4i",
+        "0.5,1+2i\n1,3+4i",
+        "height,at\n6,1+2i\n9,3+4i",
+        "0,1+2i\n1,\n2,3+4i",
+        "1+2i\nlost",
+    ],
 )
 def test_complex_positions_are_never_split_or_skipped(tmp_path, text):
     (tmp_path / "aps.csv").write_text(text)

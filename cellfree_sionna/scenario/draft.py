@@ -1,14 +1,15 @@
 """Laying a user's settings over earlier ones. A built-in setting gives way to one that makes it void."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from .network import COUNTS_OF_ARRAY, SITE
 
-Values = dict[str, Any]
+Values = dict[str, object]
 _SHAPE_OF_GRID = {"frame.num_subcarriers", "frame.num_ofdm_symbols", "frame.pilot_symbols"}
 #: The built-in settings that each of these takes the place of. Others give way once they cause a `Conflict`.
 _REPLACES = {
@@ -22,12 +23,14 @@ _REPLACES = {
 
 def dotted(tables: Values) -> Values:
     """`{"frame": {"mcs": 5}}` → `{"frame.mcs": 5}`"""
+    values: Values = {}
     for section, table in tables.items():
         if not isinstance(table, dict):
             raise InputError(
                 f"{section} must be a table of settings, or stand under a line such as [network]."
             )
-    return {f"{section}.{key}": value for section, table in tables.items() for key, value in table.items()}
+        values |= {f"{section}.{key}": value for key, value in table.items()}
+    return values
 
 
 @dataclass
@@ -38,17 +41,17 @@ class Draft:
     #: The settings that the user did not choose
     built_in: set[str] = field(default_factory=set)
 
-    def tables(self) -> Values:
+    def tables(self) -> dict[str, Values]:
         """The values, in a table per section."""
-        tables: Values = {}
+        tables: dict[str, Values] = {}
         for name, value in self.values.items():
             section, key = name.split(".", 1)
             tables.setdefault(section, {})[key] = value
         return tables
 
-    def override(self, changes: Mapping[str, Any]) -> None:
+    def override(self, changes: Values) -> None:
         """Add the user's `changes`, and remove what they outdate."""
-        self.remove(self._outdated_by(changes))
+        self.remove(self.outdated_by(changes))
         self.values.update(changes)
         self.built_in -= changes.keys()
         for key, replaced in _REPLACES.items():
@@ -58,13 +61,26 @@ class Draft:
                     warnings.warn(
                         "network.gains_db takes the place of the built-in scenario's channel.model, so the "
                         "fading is now Rayleigh, and the same on every resource element.",
-                        stacklevel=4,
+                        stacklevel=1,
                     )
         if self.values.get("channel.model") in ("umi", "uma"):
             self.give_way(["network.wrap_around"])
             self.suggest("network.wrap_around", False)
 
-    def suggest(self, key: str, value: Any) -> None:
+    def fit_square(self) -> None:
+        """Where APs or users are drawn among the user's own positions, a built-in square gives way."""
+        given = [key for key in COUNTS_OF_ARRAY if self.values.get(f"network.{key}") is not None]
+        if given not in (["ap_positions"], ["user_positions"]) or self.values.get("network.channels"):
+            return
+        positions = self.values[f"network.{given[0]}"]
+        # Positions at one site have no extent, and a wrap-around needs a square that is stated.
+        is_spread = (
+            isinstance(positions, np.ndarray) and positions.ndim == 2 and np.ptp(positions[:, :2], 0).any()
+        )
+        if is_spread and not self.values.get("network.wrap_around"):
+            self.give_way(["network.side_m"])
+
+    def suggest(self, key: str, value: object) -> None:
         """Give a setting that the user left open a value, which will give way like a built-in one."""
         if key not in self.values:
             self.values[key] = value
@@ -84,9 +100,9 @@ class Draft:
             self.values.pop(key, None)
             self.built_in.discard(key)
 
-    def _outdated_by(self, changes: Mapping[str, Any]) -> set[str]:
+    def outdated_by(self, changes: Values) -> set[str]:
         """A new array brings its own counts, and a new grid its own number of data symbols."""
-        merged, outdated = self.values | dict(changes), set[str]()
+        merged, outdated = self.values | changes, set[str]()
         for key, counts in (COUNTS_OF_ARRAY | {"channels": COUNTS_OF_ARRAY["covariances"]}).items():
             if changes.get(f"network.{key}") is not None:
                 outdated |= {f"network.{count}" for count in counts}
