@@ -27,37 +27,50 @@ def _by_ap(links: Links, weights: tf.Tensor) -> tf.Tensor:
     return tf.transpose(links.to_lists(weights), [0, 2, 1, 3])
 
 
-def centralized_vectors(combiner: str, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
+def centralized_vectors(
+    combiner: str, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None = None
+) -> tf.Tensor:
     """The textbook's vectors, as each AP's part of them: [all APs, antennas, largest load, num_channels].
 
-    Each user's vector is right up to a positive factor.
+    Each user's vector is right up to a positive factor. It suppresses the others in proportion to their
+    `variance`, [batch, num_users], which soft cancellation has left of them.
     """
     if combiner == "centralized-mr":
         return links.listed(frame.h)
-    batch, num_aps, num_users = dimensions(links.serving)
-    size, among = frame.h.shape[1], links.neighbours()
-    among = tf.cast(tf.ones_like(among) if combiner == "mmse" else among, frame.snr.dtype)
-    # [batch, num_aps, num_users, num_users], how much of each error covariance each user's vector counts
-    counted = among[:, None] * tf.reshape(frame.snr, [batch, num_aps, 1, num_users]) * (combiner != "p-rzf")
-    error = as_complex(counted) @ tf.reshape(frame.error, [batch, num_aps, num_users, size**2])
-    root = small_matrices.cholesky(
-        small_matrices.plus_identity(tf.reshape(links.pick(error), [-1, size, size, 1]))
-    )
+    neighbours = links.neighbours()
+    # [batch, num_users, num_users], in row k the users whom user k's vector takes into account
+    among = tf.cast(tf.ones_like(neighbours) if combiner == "mmse" else neighbours, frame.snr.dtype)
+    counted = tf.zeros_like(among) if combiner == "p-rzf" else among
+    root = small_matrices.cholesky(_noise_covariance(frame, links, counted))
     rows = small_matrices.triangular_solve(root, tf.gather(frame.h, links.ap))
-    white = joint_weights(links, rows, among, tf.range(dimensions(rows)[0]))
+    interference = among if variance is None else among * variance[:, None]
+    white = joint_weights(links, rows, interference, tf.range(dimensions(rows)[0]))
     return _by_ap(
         links, tf.squeeze(small_matrices.triangular_solve(root, white[:, :, None], adjoint=True), 2)
     )
 
 
+def _noise_covariance(frame: UnitNoiseFrame, links: Links, counted: tf.Tensor) -> tf.Tensor:
+    """[num_links, antennas, antennas, num_channels], Σ η_i C_i + I over those `counted` by a link's user."""
+    (batch, num_aps, num_users), size = dimensions(links.serving), frame.h.shape[1]
+    # [batch, num_aps, num_users, num_users]
+    weight = counted[:, None] * tf.reshape(frame.snr, [batch, num_aps, 1, num_users])
+    if not frame.error.dtype.is_complex:
+        variance = links.pick(weight)[:, None, None] @ tf.gather(frame.error, links.ap)
+        return small_matrices.from_diagonal(as_complex(tf.squeeze(variance, 2) + 1))
+    error = as_complex(weight) @ tf.reshape(frame.error, [batch, num_aps, num_users, size**2])
+    return small_matrices.plus_identity(tf.reshape(links.pick(error), [-1, size, size, 1]))
+
+
 class Central:
-    """The MMSE combining vectors that the CPU can build from one frame.
+    """The combining vectors that the CPU can build from one frame.
 
     If `serves_everyone`, all users share one system of equations.
     """
 
     def __init__(self, frame: UnitNoiseFrame, links: Links, serves_everyone: bool) -> None:
-        self._white, self._links, self._serves_everyone = frame.whitened(), links, serves_everyone
+        self._frame, self._links, self._serves_everyone = frame, links, serves_everyone
+        self._white = frame.whitened()
 
     @cached_property
     def reduced(self) -> tuple[tf.Tensor, tf.Tensor]:
@@ -65,9 +78,12 @@ class Central:
         y, h = (stacked(self._links.serving, part) for part in (self._white.y, self._white.h))
         return (y, h) if h.shape[1] <= h.shape[2] else small_matrices.triangularised(y, h)
 
-    def parallel(self, variance: tf.Tensor | None = None) -> Combined:
+    def parallel(self, variance: tf.Tensor | None = None, combiner: str = "mmse") -> Combined:
         """Each user's vector against all others, whose variances are [batch, num_users]."""
         variance = self._floored(variance)
+        if combiner != "mmse":
+            vectors = centralized_vectors(combiner, self._frame, self._links, variance)
+            return self._frame.filtered(self._links, vectors).combine()
         batch, num_users = dimensions(variance)
         if not self._serves_everyone:
             return self._per_user(tf.broadcast_to(variance[:, None], [batch, num_users, num_users]))

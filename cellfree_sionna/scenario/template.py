@@ -22,11 +22,11 @@ _EXAMPLES = {
     "gains_unit": "linear",
     "mcs": 16,
     "target_bler": 0.1,
-    "adc_bits": 4,
     "pilot_mw": 100.0,
     "rice_factor_db": 10.0,
     "num_subcarriers": 48,
 }
+_EXAMPLE_COUNT = 4
 #: The program sets these.
 _INTERNAL = {"paths", "own_model"}
 
@@ -48,7 +48,7 @@ def as_toml(scenario: Scenario) -> str:
             unset = value is None or (f"{name}.{key}" in FROM_ARRAYS and key not in section.model_fields_set)
             unset |= key == "num_data_symbols" and scenario.frame.on_grid
             unset |= key in ("bits_per_symbol", "coderate") and scenario.frame.mcs is not None
-            text = _literal(_EXAMPLES[key] if value is None else value)
+            text = _literal(_EXAMPLES.get(key, _EXAMPLE_COUNT) if value is None else value)
             lines += [f"# {field.description}", f"{'# ' * unset}{key} = {text}"]
         lines += [""]
     return "\n".join(lines)

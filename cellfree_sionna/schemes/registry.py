@@ -6,7 +6,7 @@ import pkgutil
 import re
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -42,7 +42,6 @@ class Entry:
     target: SchemeFunction
     options: type[Options]
     traits: Traits
-    obstacle: Callable[..., str | None] | None = None  #: says why it cannot run on a `Setup`, if so
 
 
 @dataclass(frozen=True)
@@ -85,6 +84,17 @@ class Scheme:
         return self.options.get("bits") is not None
 
     @property
+    def takes_mixed_modulations(self) -> bool:
+        """For a receiver, whether each user may have a modulation of its own. Every selector allows that."""
+        return self.traits.mixed_modulations and not self.quantizes
+
+    @property
+    def central_combiner(self) -> str:
+        """For a centralized receiver, its combiner by the name that `spectral_efficiency` gives it."""
+        name = self.options.get("combiner", "mmse") if self.built_in else "mmse"
+        return "centralized-mr" if name == "mr" else name
+
+    @property
     def serves_everyone(self) -> bool:
         return self.name == "all" and self.max_users_per_ap is None
 
@@ -103,7 +113,8 @@ class Registry:
             module = importlib.import_module(f".{file.name}", package.__name__)
             for _, function in inspect.getmembers(module, inspect.isfunction):
                 if function.__module__ == module.__name__ and (traits := vars(function).get("traits")):
-                    entry = Entry(function, self._options_of(function), traits, vars(module).get("obstacle"))
+                    traits = replace(traits, obstacle=traits.obstacle or vars(module).get("obstacle"))
+                    entry = Entry(function, self._options_of(function), traits)
                     entries |= dict.fromkeys(traits.names or [file.name.replace("_", "-")], entry)
         return entries
 
@@ -138,7 +149,7 @@ class Registry:
         wanted = values.get("aps_per_user") if "aps_per_user" in given else None
         if isinstance(wanted, int | float) and wanted > setup.num_aps:
             return f"it asks for {wanted:g} APs per user, and the network has {setup.num_aps}"
-        return entry.obstacle(setup, **values) if entry.obstacle else None
+        return entry.traits.obstacle(setup, **values) if entry.traits.obstacle else None
 
     def add(self, name: str, function: _Function, iterative: bool = True) -> _Function:
         if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9_.+-]*", name):
@@ -194,7 +205,8 @@ def parse_receiver(text: str, scenario: Scenario) -> Scheme:
 
 def check_loop_is_used(scenario: Scenario, selectors: Iterable[Scheme]) -> None:
     """In the downlink, only the APs of an LLR selector iterate."""
-    if scenario.frame.direction == "uplink" or any(not s.built_in or "llr" in s.name for s in selectors):
+    demaps = (scheme.traits.reads is None or "variance" in scheme.traits.reads for scheme in selectors)
+    if scenario.frame.direction == "uplink" or any(demaps):
         return
     changed = scenario.changed()
     for key in ("receiver.outer_iterations", "receiver.feedback", "receiver.variance"):

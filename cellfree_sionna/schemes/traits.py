@@ -5,35 +5,50 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+#: Groups of keys of the scenario's section `receiver`, for `Traits.reads`
+ESTIMATES = ("csi", "known_phase")
+DEMAPPING = (*ESTIMATES, "variance")
+ITERATING = ("outer_iterations", "feedback", "keep_decoder_state")
+LSFD = ("combiner", "weights", "moment_draws")
+LLR_STEP = (*DEMAPPING, *ITERATING, "combiner", "llr_mean")
 
 
 @dataclass(frozen=True)
 class Traits:
     iterative: bool = True  #: a receiver that takes the decoder's feedback
     distributed: bool = False  #: a receiver whose SE is the LSFD bound
+    downlink: bool = False  #: a precoder
+    mixed_modulations: bool = False  #: a receiver whose users may each have a modulation of their own
     names: tuple[str, ...] = ()  #: several in place of the file's. The function then takes `name`
     exclusive: tuple[str, ...] = ()  #: options of which at most one may be given
     #: The layers that it calls: "combiner", "demapper", and "lsfd" or "adaptive lsfd". None if unknown
     uses: tuple[str, ...] | None = None
-    downlink: bool = False  #: a precoder
+    #: The keys of the section `receiver` that it reads, apart from the decoder's own. None if unknown
+    reads: tuple[str, ...] | None = None
+    #: From a `Setup` and the options to the reason why the scheme cannot run there, or to None
+    obstacle: Callable[..., str | None] | None = None
     built_in: bool = False
 
 
 def built_in(
     *,
+    reads: tuple[str, ...] | None = None,
     uses: tuple[str, ...] = (),
     iterative: bool = True,
     distributed: bool = False,
+    downlink: bool = False,
+    mixed_modulations: bool = False,
     names: tuple[str, ...] = (),
     exclusive: tuple[str, ...] = (),
-    downlink: bool = False,
+    obstacle: Callable[..., str | None] | None = None,
 ) -> Callable[[_Function], _Function]:
     """Mark a file's function as its scheme, with these `Traits`."""
+    traits = Traits(
+        iterative, distributed, downlink, mixed_modulations, names, exclusive, uses, reads, obstacle, True
+    )
 
     def marked(function: _Function) -> _Function:
-        vars(function)["traits"] = Traits(
-            iterative, distributed, names, exclusive, uses, downlink, built_in=True
-        )
+        vars(function)["traits"] = traits
         return function
 
     return marked

@@ -2,12 +2,17 @@
 
 from ...processing.options import Bits
 from ...signals.feedback import Detection, Detector, Feedback
-from ..traits import built_in
+from ..traits import DEMAPPING, ITERATING, built_in
 from ..view import View
 from .steps import cancel_and_demap, outputs_at_cpu, residual_variance, sent_with_gains
 
 
-@built_in(distributed=True, uses=("combiner", "adaptive lsfd", "demapper"))
+@built_in(
+    reads=(*DEMAPPING, *ITERATING, "combiner"),
+    mixed_modulations=True,
+    distributed=True,
+    uses=("combiner", "adaptive lsfd", "demapper"),
+)
 def adaptive_ic(view: View, *, bits: Bits | None = None) -> Detector:
     """In each outer iteration, the MMSE weights for this frame's gains and the decoder's variances."""
     local = outputs_at_cpu(view, view.local, bits)

@@ -13,7 +13,7 @@ from ...processing.refinement import reestimated
 from ...signals.estimates import SoftSymbols
 from ...signals.feedback import Detection, Detector, Feedback
 from ..setup import Setup
-from ..traits import built_in
+from ..traits import DEMAPPING, ITERATING, built_in
 from ..view import View
 from .adaptive_ic import adaptive_ic
 from .steps import cancel_and_demap, outputs_at_cpu, sent_with_gains
@@ -25,7 +25,13 @@ def obstacle(setup: Setup, *, reestimate: int, **_: object) -> str | None:
     return None
 
 
-@built_in(distributed=True, uses=("combiner", "adaptive lsfd", "demapper"))
+@built_in(
+    reads=(*DEMAPPING, *ITERATING, "combiner"),
+    mixed_modulations=True,
+    obstacle=obstacle,
+    distributed=True,
+    uses=("combiner", "adaptive lsfd", "demapper"),
+)
 def feedback_ic(
     view: View,
     *,

@@ -11,7 +11,7 @@ from ..view import View
 from .steps import sent_raw
 
 
-@built_in(iterative=False, uses=("demapper",))
+@built_in(reads=(), iterative=False, uses=("demapper",))
 def genie_ic(view: View) -> Detector:
     """Knows the true channel and the other users' symbols. It cancels them, and combines by maximum ratio."""
     assert view.genie

@@ -1,4 +1,4 @@
-"""`jed`: joint channel estimation and data cancel_and_demap, after Song et al.
+"""`jed`: joint channel estimation and data detection, after Song et al.
 
     minimise  ½‖Y − H·[pilots, data]‖² + Σ_lk penalty·‖h_lk‖/√β_lk,    data within a box
 
@@ -17,7 +17,7 @@ from ...processing.options import Basis, Bits, Steps, within
 from ...signals.feedback import Detection, Detector, Feedback
 from ...signals.observation import Observation
 from ..setup import Setup
-from ..traits import built_in
+from ..traits import DEMAPPING, ITERATING, built_in
 from ..view import View
 from .steps import cancel_and_demap, residual_variance, samples_at_cpu, sent_raw
 
@@ -102,7 +102,7 @@ def obstacle(setup: Setup, **_: object) -> str | None:
     return None
 
 
-@built_in(uses=("demapper",))
+@built_in(reads=DEMAPPING + ITERATING, obstacle=obstacle, uses=("demapper",))
 def jed(
     view: View,
     *,

@@ -6,11 +6,11 @@ from ...numerics.links import count
 from ...processing.fronthaul.codebooks import lloyd_max
 from ...processing.options import Bits
 from ...signals.feedback import Detection, Detector
-from ..traits import built_in
+from ..traits import DEMAPPING, built_in
 from ..view import View
 
 
-@built_in(iterative=False, distributed=True, uses=("combiner", "demapper"))
+@built_in(reads=(*DEMAPPING, "combiner"), iterative=False, distributed=True, uses=("combiner", "demapper"))
 def llr_sum(view: View, *, bits: Bits = 3) -> Detector:
     """Each link sends its LLRs in `bits` each, and needs no gains or noise term. Nothing is cancelled."""
     llr = view.demap(view.local.alone())

@@ -5,12 +5,18 @@ import tensorflow as tf
 from ...numerics.links import count
 from ...processing.options import Bits
 from ...signals.feedback import Detector
-from ..traits import built_in
+from ..traits import DEMAPPING, LSFD, built_in
 from ..view import View
 from .steps import cancel_and_demap, moments_at_cpu
 
 
-@built_in(iterative=False, distributed=True, uses=("combiner", "lsfd", "demapper"))
+@built_in(
+    reads=DEMAPPING + LSFD,
+    mixed_modulations=True,
+    iterative=False,
+    distributed=True,
+    uses=("combiner", "lsfd", "demapper"),
+)
 def lsfd(view: View, *, bits: Bits | None = None) -> Detector:
     """The APs send their combiner outputs alone, so fading counts as noise, and nothing is cancelled."""
     known = moments_at_cpu(view, bits)

@@ -12,7 +12,7 @@ from ...numerics.small_matrices import applied
 from ...processing.options import Basis, Bits, within
 from ...signals.estimates import Combined, Estimate, SoftSymbols
 from ...signals.feedback import Detection, Detector, Feedback
-from ..traits import built_in
+from ..traits import DEMAPPING, ITERATING, built_in
 from ..view import View
 from .steps import residual_variance, samples_at_cpu, sent_raw
 
@@ -127,7 +127,7 @@ def run_branches(view: View, feedback: Feedback | None, branches: int) -> Branch
     return Branches(estimate, decided, tf.reduce_sum(abs_squared(y - applied(h, decided)), 2))
 
 
-@built_in(uses=("demapper",))
+@built_in(reads=DEMAPPING + ITERATING, uses=("demapper",))
 def mb_df(
     view: View,
     *,

@@ -8,7 +8,7 @@ from sionna.phy import mimo
 from ...processing.options import Basis, Bits, within
 from ...signals.feedback import Detector
 from ..setup import Setup
-from ..traits import built_in
+from ..traits import ESTIMATES, built_in
 from ..view import View
 from .sionna_detectors import block, on_all_aps, per_symbol
 from .steps import samples_at_cpu
@@ -27,7 +27,7 @@ def obstacle(setup: Setup, **_: object) -> str | None:
     return None
 
 
-@built_in(iterative=False)
+@built_in(reads=ESTIMATES, obstacle=obstacle, iterative=False)
 def k_best(
     view: View,
     *,

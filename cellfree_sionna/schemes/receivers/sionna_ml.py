@@ -5,7 +5,7 @@ from sionna.phy import mimo
 from ...processing.options import Basis, Bits
 from ...signals.feedback import Detector
 from ..setup import Setup
-from ..traits import built_in
+from ..traits import ESTIMATES, built_in
 from ..view import View
 from .sionna_detectors import block, on_all_aps
 from .steps import samples_at_cpu
@@ -21,7 +21,7 @@ def obstacle(setup: Setup, **_: object) -> str | None:
     return None
 
 
-@built_in(iterative=False)
+@built_in(reads=ESTIMATES, obstacle=obstacle, iterative=False)
 def maximum_likelihood(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
     view = samples_at_cpu(view, bits, basis)
     detector = block(view, mimo.MaximumLikelihoodDetector, "bit", "app", view.num_users, "qam")

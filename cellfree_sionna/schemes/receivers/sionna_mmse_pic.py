@@ -4,13 +4,13 @@ from sionna.phy import mimo
 
 from ...processing.options import Basis, Bits
 from ...signals.feedback import Detector
-from ..traits import built_in
+from ..traits import ESTIMATES, ITERATING, built_in
 from ..view import View
 from .sionna_detectors import block, on_all_aps
 from .steps import samples_at_cpu
 
 
-@built_in()
+@built_in(reads=ESTIMATES + ITERATING)
 def mmse_pic(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
     view = samples_at_cpu(view, bits, basis)
     detector = block(view, mimo.MMSEPICDetector, "bit", "app", 1, "qam")

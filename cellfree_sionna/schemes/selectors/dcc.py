@@ -7,7 +7,7 @@ from ..traits import built_in
 from ..view import View
 
 
-@built_in()
+@built_in(reads=())
 def dcc(view: View) -> tf.Tensor:
     """Each user's strongest AP, and at each AP the strongest user of each pilot."""
     return ranking.best_per_pilot(view.gain, view.observation.pilot, view.num_pilots)

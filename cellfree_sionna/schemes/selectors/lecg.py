@@ -5,12 +5,12 @@ import tensorflow as tf
 from ...processing import ranking
 from ...processing.options import LinksPerUser, Share
 from ...signals.observation import Slot
-from ..traits import built_in
+from ..traits import ESTIMATES, built_in
 from ..view import View
 from .steps import by_pilot, largest
 
 
-@built_in(exclusive=("share", "aps_per_user"))
+@built_in(reads=(*ESTIMATES, "initial_access"), exclusive=("share", "aps_per_user"))
 def lecg(view: View, *, share: Share | None = None, aps_per_user: LinksPerUser | None = None) -> tf.Tensor:
     """The rule of `llsf` on the power of the channel estimates, tr(R − C)."""
     if by_pilot(view, share, aps_per_user):

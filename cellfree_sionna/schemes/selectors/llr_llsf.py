@@ -2,13 +2,15 @@
 
 from ...processing.options import LinksPerUser, Share
 from ...signals.selection import Selection
-from ..traits import built_in
+from ..traits import LLR_STEP, built_in
 from ..view import View
 from .llsf import llsf
 from .steps import llr_step
 
 
-@built_in(uses=("combiner", "demapper"), exclusive=("share", "aps_per_user"))
+@built_in(
+    reads=(*LLR_STEP, "initial_access"), uses=("combiner", "demapper"), exclusive=("share", "aps_per_user")
+)
 def llr_llsf(
     view: View, *, share: Share | None = None, aps_per_user: LinksPerUser | None = None
 ) -> Selection:

@@ -2,13 +2,13 @@
 
 from ...processing.options import SHARE, LinksPerUser, Share, Target
 from ...signals.selection import Selection
-from ..traits import built_in
+from ..traits import DEMAPPING, built_in
 from ..view import View
 from .llsf import llsf
 from .steps import selector_layer
 
 
-@built_in(uses=("combiner", "demapper"), exclusive=("target", "aps_per_user"))
+@built_in(reads=DEMAPPING, uses=("combiner", "demapper"), exclusive=("target", "aps_per_user"))
 def llr_target(
     view: View, *, share: Share = SHARE, target: Target | None = None, aps_per_user: LinksPerUser = 2.0
 ) -> Selection:

@@ -9,7 +9,7 @@ from ..view import View
 from .steps import by_pilot, largest
 
 
-@built_in(exclusive=("share", "aps_per_user"))
+@built_in(reads=("initial_access",), exclusive=("share", "aps_per_user"))
 def llsf(view: View, *, share: Share | None = None, aps_per_user: LinksPerUser | None = None) -> tf.Tensor:
     """Each user's fewest, strongest APs that hold `share` of its summed gain, by default 0.95.
 

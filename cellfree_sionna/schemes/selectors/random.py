@@ -10,7 +10,7 @@ from ..traits import built_in
 from ..view import View
 
 
-@built_in()
+@built_in(reads=())
 def at_random(view: View, *, aps_per_user: Cap = 4) -> tf.Tensor:
     """`aps_per_user` APs for each user, drawn without regard to the gains."""
     luck = tf.random.stateless_uniform(dimensions(view.gain), seed_for(view.seed, Purpose.SELECTION))

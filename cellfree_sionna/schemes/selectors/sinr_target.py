@@ -10,12 +10,12 @@ from ...numerics.links import Links, count
 from ...processing import ranking
 from ...processing.options import SHARE, LinksPerUser, Share, Target
 from ...signals.selection import Selection
-from ..traits import built_in
+from ..traits import ESTIMATES, built_in
 from ..view import View
 from .llsf import llsf
 
 
-@built_in(uses=("combiner",), exclusive=("target", "aps_per_user"))
+@built_in(reads=ESTIMATES, uses=("combiner",), exclusive=("target", "aps_per_user"))
 def sinr_target(
     view: View,
     *,

@@ -7,7 +7,7 @@ from ..traits import built_in
 from ..view import View
 
 
-@built_in()
+@built_in(reads=())
 def small_cell(view: View) -> tf.Tensor:
     """Each user's strongest AP."""
     return ranking.strongest(view.gain)
