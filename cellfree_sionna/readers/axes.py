@@ -12,13 +12,13 @@ from ..errors import InputError, check_name, shortened
 #: A data set has any of these, in any order.
 AXES = ("draw", "drop", "ap", "antenna", "user", "user_antenna", "symbol", "subcarrier", "part")
 #: The names of one stored axis. Several are merged, and the last runs fastest.
-Names = tuple[str, ...]
+AxisNames = tuple[str, ...]
 _SETTINGS = "network.num_aps, network.num_ap_antennas, frame.streams_per_user and the like"
 _RANGE = re.compile(r"(\d{1,12})(?:-(\d{1,12})(?:/([1-9]\d{0,11}))?)?")
 _MOST_INDICES = 10**7
 
 
-def parse_axes(text: str) -> list[Names]:
+def parse_axes(text: str) -> list[AxisNames]:
     """`"ap*antenna,draw,user"` → `[("ap", "antenna"), ("draw",), ("user",)]`"""
     labels = re.sub(r"\s*[*×·]\s*", "*", text.lower()).replace(",", " ").split()
     axes = [tuple(check_name("axis", name, AXES) for name in label.split("*")) for label in labels]
@@ -29,11 +29,11 @@ def parse_axes(text: str) -> list[Names]:
     return axes
 
 
-def spelt(axes: list[Names]) -> str:
+def spelt(axes: list[AxisNames]) -> str:
     return ",".join(map("*".join, axes))
 
 
-def recognised(shape: tuple[int, ...], known: Mapping[str, int]) -> list[Names]:
+def recognised(shape: tuple[int, ...], known: Mapping[str, int]) -> list[AxisNames]:
     """The one order of the usual axes that fits the `known` sizes."""
     names = ("draw", "ap", "antenna", "user", "subcarrier")[: max(len(shape), 4)]
     fitting = [
@@ -52,9 +52,9 @@ def recognised(shape: tuple[int, ...], known: Mapping[str, int]) -> list[Names]:
     return [(name,) for name in fitting[0]]
 
 
-def parse_selection(text: str) -> dict[Names, np.ndarray]:
+def parse_selection(text: str) -> dict[AxisNames, np.ndarray]:
     """`"subcarrier=0-8/4,11 ap=1"` → `{("subcarrier",): [0, 4, 8, 11], ("ap",): [1]}`"""
-    selection: dict[Names, np.ndarray] = {}
+    selection: dict[AxisNames, np.ndarray] = {}
     compact = re.sub(r"\s*([=,*/-])\s*", r"\1", text.lower().replace("–", "-"))
     for entry in filter(None, re.split(r"[;\s]+|,(?=[a-z])", compact)):
         label, _, items = entry.partition("=")
@@ -74,7 +74,7 @@ def parse_selection(text: str) -> dict[Names, np.ndarray]:
     return selection
 
 
-def split_sizes(names: Names, length: int, known: Mapping[str, int]) -> tuple[int, ...]:
+def split_sizes(names: AxisNames, length: int, known: Mapping[str, int]) -> tuple[int, ...]:
     """The sizes of the axes that are merged into one of this `length`. All but one must be `known`."""
     if len(names) == 1:
         return (length,)

@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .binary import choose_variable
 from .files import reading
-from .formats import NpyTemplate, open_variables, parsing
+from .formats import NpyTemplate, choose_variable, open_variables, parsing
 from .patterns import FileList
-from .stored import Index, StoredArray, check_numeric
+from .stored import Slices, StoredArray, check_numeric
 
-USUAL_NAMES = ("h", "channel", "channels", "csi")
+_CHANNEL_NAMES = ("h", "channel", "channels", "csi")
 _PARTS = (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("Re", "Im"), ("REAL", "IMAG"), ("RE", "IM"))
 #: The files of a pattern stay open if there are no more than this, as with one file for each AP.
 _OPEN_FILES = 128
@@ -29,7 +28,7 @@ def open_file(file: Path, variable: str | None) -> StoredArray:
             part.check_written()
     array = parts[0] if len(parts) == 1 else _joined(names, parts)
 
-    def read(index: Index) -> np.ndarray:
+    def read(index: Slices) -> np.ndarray:
         with parsing(file):
             return array.read(index)
 
@@ -54,7 +53,7 @@ def _names_of_parts(names: list[str], variable: str | None) -> list[str]:
         if variable in names:
             return [variable]
         others = [name for name in names if name not in paired]
-        name = choose_variable([*pairs, *others] if names != [""] else names, variable, USUAL_NAMES)
+        name = choose_variable([*pairs, *others] if names != [""] else names, variable, _CHANNEL_NAMES)
         parts = [name] if name in others else pairs.get(name, [name])
     mask = re.sub("(real|re)$", "available", parts[0])
     return [*parts, mask] if len(parts) == 2 and mask in names and mask != parts[0] else parts
@@ -65,7 +64,7 @@ def _joined(names: list[str], parts: list[StoredArray]) -> StoredArray:
         shapes = ", ".join(f"{name} {list(part.shape)}" for name, part in zip(names, parts, strict=True))
         raise InputError(f"these variables must be real and of one shape: {shapes}.")
 
-    def read(index: Index) -> np.ndarray:
+    def read(index: Slices) -> np.ndarray:
         real, imaginary, *available = (part.read(index) for part in parts)
         values = real.astype(complex)
         values.imag = imaginary
@@ -87,7 +86,7 @@ def open_pattern(files: FileList, variable: str | None) -> StoredArray:
             raise InputError(f"it holds {_described(array)}, but {files[0].name} holds {_described(first)}.")
         return array
 
-    def read_one(number: int, index: Index) -> np.ndarray:
+    def read_one(number: int, index: Slices) -> np.ndarray:
         try:
             if template and (array := template.read(files.path_as_text(number))) is not None:
                 return array[index]
@@ -96,7 +95,7 @@ def open_pattern(files: FileList, variable: str | None) -> StoredArray:
             with reading(Path(files[number].name)):
                 raise
 
-    def read(index: Index) -> np.ndarray:
+    def read(index: Slices) -> np.ndarray:
         numbers = range(len(files))[index[0]] if isinstance(index[0], slice) else index[0].tolist()
         return np.stack([read_one(number, index[1:]) for number in numbers])
 

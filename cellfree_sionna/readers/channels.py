@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from .arrays import ChannelArray
-from .axes import AXES, Names, parse_axes, parse_selection, recognised, spelt, split_sizes
-from .binary import split_variable
+from .axes import AXES, AxisNames, parse_axes, parse_selection, recognised, spelt, split_sizes
 from .channel_arrays import open_file, open_pattern
 from .files import reading
+from .formats import split_variable
 from .limits import MOST_DATA_SET_BYTES, MOST_POSITIONS, check_array
 from .patterns import is_pattern, matching_files
 from .stored import StoredArray
@@ -82,7 +82,7 @@ class ChannelFile:
                 self.sizes[name] *= size
         self.sizes = {name: self._selected_size((name,), size) for name, size in self.sizes.items()}
 
-    def _selected_size(self, names: Names, length: int) -> int:
+    def _selected_size(self, names: AxisNames, length: int) -> int:
         if (indices := self._selection.get(names)) is None:
             return length
         if indices.max() >= length:

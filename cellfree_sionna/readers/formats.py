@@ -2,20 +2,29 @@
 
 import io
 import math
+import re
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import IO, Protocol
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from .files import check_file
-from .limits import MOST_ENTRIES, check_array, check_bytes, check_npy
-from .stored import NOT_NUMERIC, Index, Packing, StoredArray, cell_array, unpacked
+from .limits import MOST_ENTRIES, check_array, check_bytes, check_npy, npy_header
+from .stored import (
+    NOT_NUMERIC,
+    Packing,
+    Slices,
+    StoredArray,
+    cell_array,
+    check_numeric,
+    unpacked,
+    with_python,
+)
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4")
 #: The name of the one array of a .npy file
@@ -23,6 +32,7 @@ UNNAMED = ""
 #: A smaller array is read faster than it is mapped.
 _SMALL_BYTES = 2**18
 _MOST_STRUCT_BYTES = 2 * 10**9
+_WITH_VARIABLE = re.compile(rf"(.*?(?:{'|'.join(map(re.escape, SUFFIXES))})):(.+)", re.IGNORECASE)
 
 
 class Variables(Protocol):
@@ -71,20 +81,9 @@ def open_variables(file: Path, most_entries: int = MOST_ENTRIES) -> Variables:
     return _MatlabFile(file, most_entries) if suffix == ".mat" and not h5py.is_hdf5(file) else Hdf5File(file)
 
 
-@lru_cache(maxsize=8)
-def _npy_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The files of a folder have the same header, which takes longer to parse than they take to read."""
-    npy, stream = np.lib.format, io.BytesIO(header)
-    read = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    return read(stream)
-
-
 def _npy_array(file: Path, stream: IO[bytes]) -> StoredArray:
     """The uncompressed array that starts at the position of `stream`."""
-    magic = stream.read(8)
-    length = stream.read(2 if magic[6] == 1 else 4)
-    header = magic + length + stream.read(min(int.from_bytes(length, "little"), 2**16))
-    (shape, by_columns, dtype), start = _npy_header(header), stream.tell()
+    (shape, by_columns, dtype), start = npy_header(stream), stream.tell()
     if dtype.hasobject:
         raise InputError("it holds Python objects. Save a numeric array.")
     size = math.prod(shape) * dtype.itemsize
@@ -94,7 +93,7 @@ def _npy_array(file: Path, stream: IO[bytes]) -> StoredArray:
         if not is_whole:
             raise InputError(f"it is too short for its shape {list(shape)}. Is it truncated?")
 
-    def read(index: Index) -> np.ndarray:
+    def read(index: Slices) -> np.ndarray:
         # A map that stayed open would keep all that was ever read in this process's memory.
         if size > _SMALL_BYTES:
             flat: np.ndarray = np.memmap(file, dtype, "r", start, math.prod(shape))
@@ -236,7 +235,7 @@ class _Netcdf3File:
         with self._open() as content:
             packing = Packing(vars(content.variables[name]), dtype, is_netcdf=True)
 
-        def read(index: Index) -> np.ndarray:
+        def read(index: Slices) -> np.ndarray:
             with self._open() as content:
                 values = np.array(content.variables[name].data[index])
             return packing.unpacked(values)
@@ -254,3 +253,77 @@ def _read_whole() -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{error} This format is read whole: save it as .npy, HDF5 or with -v7.3.") from None
+
+
+def split_variable(path: Path | str) -> tuple[Path, str | None]:
+    """The file, and the name after its colon."""
+    match = _WITH_VARIABLE.fullmatch(str(path))
+    return (Path(match[1]), match[2].replace("\\", "/")) if match else (Path(path), None)
+
+
+def binary_format(path: Path | str) -> str | None:
+    """The suffix of a binary file, such as `mat`, or None for any other file."""
+    suffix = split_variable(path)[0].suffix.lower()
+    return suffix[1:] if suffix in SUFFIXES else None
+
+
+def load_array(
+    path: Path | str, key: str, usual_names: Sequence[str], num_axes: int, most_entries: int = MOST_ENTRIES
+) -> np.ndarray:
+    """The variable named as in `file.mat:NAME`, else the only one, else the one with a usual name.
+
+    It is meant for the setting `key`, which takes up to `num_axes` axes.
+    """
+    file, variable = split_variable(path)
+    with parsing(file):
+        variables = open_variables(file, most_entries)
+        name = choose_variable(variables.names, variable, usual_names)
+        stored = check_numeric(variables.open(name))
+        if len(stored.shape) == num_axes + 1 and sum(size > 1 for size in stored.shape) > 1:
+            raise InputError(many_drops(key, stored.shape, variables.python_to_load(name)))
+        check_array(stored.shape, stored.dtype.itemsize, most_entries)
+        stored.check_written()
+        return np.asarray(stored.whole()).astype(complex if stored.is_complex else float)
+
+
+def many_drops(key: str, shape: Sequence[int], loading: Sequence[str] = ()) -> str:
+    """The refusal of an array with one axis too many. The lines `loading` read it into `array`."""
+    layout = "  # as [num_aps, num_users, N, N]" * key.endswith("covariances")
+    return with_python(
+        f"its shape {list(shape)} has one axis too many, and a scenario takes the numbers of one drop. "
+        "If the array holds many drops, sweep over them",
+        "import numpy as np",
+        "from cellfree_sionna import Scenario, run_study",
+        *loading,
+        "axis_of_drops = 0",
+        f"drops = list(np.moveaxis(array, axis_of_drops, 0)){layout}",
+        f'scenario = Scenario.load("paper", {{"{key}": drops[0]}})  # add your other settings',
+        f'run_study(scenario, "drops", snr_db=None, sweep={{"{key}": drops}})',
+    )
+
+
+def choose_variable(names: list[str], variable: str | None, usual_names: Sequence[str]) -> str:
+    if not names:
+        raise InputError("the file holds no variables.")
+    if variable is None:
+        usual = {_without_case(name) for name in usual_names}
+        candidates = [name for name in names if _without_case(name) in usual] or names
+        if len(candidates) > 1:
+            raise InputError(
+                f"it holds the variables {', '.join(names)}. "
+                f"Choose one by adding its name to the path, as in ':{candidates[0]}'."
+            )
+        return candidates[0]
+    if names == [UNNAMED]:
+        raise InputError(f"a .npy file holds one array, without a name. Remove ':{variable}'.")
+    if (name := variable.strip().lstrip("/")) in names:
+        return name
+    # MATLAB writes a field as setup.H. Before v7.3 a file lists its structs, and not their fields.
+    member = name.replace(".", "/")
+    if member in names or member.partition("/")[0] in names:
+        return member
+    raise unknown_name("variable", variable, names)
+
+
+def _without_case(name: str) -> str:
+    return name.lower().replace("_", "")

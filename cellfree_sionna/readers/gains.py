@@ -1,4 +1,4 @@
-"""A matrix of channel gains."""
+"""The long-term state of the links: a matrix of gains, or a covariance matrix for each link."""
 
 import re
 import warnings
@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .binary import binary_format, load_array
-from .cells import is_counting, is_name, is_number, words
-from .files import reading
-from .table import Row, Table, parse_table
-from .text import load_text
+from .files import load_text, reading
+from .formats import binary_format, load_array
+from .table import Table, TextRow, is_counting, is_name, is_number, parse_table, words
 
-USUAL_NAMES = ("gains_db", "gain_db", "gains", "gain", "beta_db", "gainOverNoisedB")
+_GAIN_NAMES = ("gains_db", "gain_db", "gains", "gain", "beta_db", "gainOverNoisedB")
 KINDS = {
     **dict.fromkeys(["ap", "aps", "access", "bs", "ru", "rru", "trp", "site"], "ap"),
     **dict.fromkeys(["user", "users", "ue", "ues", "ms", "terminal"], "user"),
@@ -23,6 +21,8 @@ INDEX_LABELS = {"id", "index", "idx", "name", "no", "nr", "number", "row", "unna
 USERS_IN_ROWS = re.compile(r"\brows?\W+(are |per )?(user|ue)|\b(user|ue)s? (x|×|by) aps?\b", re.IGNORECASE)
 #: No link has this gain over the noise, and every link loses more than this, in dB.
 _IMPLAUSIBLE_GAIN_DB, _LEAST_LOSS_DB = 120, 30
+_COVARIANCE_NAMES = ("covariances", "covariance", "cov", "R")
+_LAYOUTS = "[num_aps, num_users, N, N] or [N, N, num_aps, num_users]"
 
 
 def read_gains(path: Path | str, located: Container[str] = (), linear: bool = False) -> np.ndarray:
@@ -34,7 +34,7 @@ def read_gains(path: Path | str, located: Container[str] = (), linear: bool = Fa
     with reading(path):
         if not binary_format(path):
             return gains_from_text(load_text(Path(path)), located, linear)
-        gains = load_array(path, "network.gains_db", USUAL_NAMES, 2)
+        gains = load_array(path, "network.gains_db", _GAIN_NAMES, 2)
         if np.iscomplexobj(gains) or gains.ndim != 2:
             raise InputError(
                 f"expected real gains in dB of shape [num_aps, num_users], not {gains.dtype} "
@@ -99,7 +99,7 @@ def gains_from_text(text: str, located: Container[str], linear: bool) -> np.ndar
         labels = ["", *labels[:-1]]
     elif header and header.width != columns.stop:
         raise InputError(f"the header has {header.width} cells, but the longest row has {columns.stop}.")
-    if [_kind([label]) for label in labels[-3:]] in (["ap", "user", None], ["user", "ap", None]):
+    if [_ap_or_user([label]) for label in labels[-3:]] in (["ap", "user", None], ["user", "ap", None]):
         raise InputError("this is a list of links. Give a matrix with a row per AP and a column per user.")
 
     start = 0
@@ -117,8 +117,8 @@ def gains_from_text(text: str, located: Container[str], linear: bool) -> np.ndar
     names = [*columns[:start], *columns[stop:]]
     orders = _order(table.column(names[0]) if names else [""] * len(gains)), _order(labels[start:stop])
     row_labels = [*labels[:start], *labels[stop:], *table.column(columns[0])]
-    row_kind = "user" if USERS_IN_ROWS.search(heading) else _kind(row_labels)
-    column_kind = _kind(labels[start:stop])
+    row_kind = "user" if USERS_IN_ROWS.search(heading) else _ap_or_user(row_labels)
+    column_kind = _ap_or_user(labels[start:stop])
     if row_kind and row_kind == column_kind:
         raise InputError(f"the labels say that both rows and columns are {row_kind}s.")
     transposed = row_kind == "user" or column_kind == "ap"
@@ -132,7 +132,7 @@ def gains_from_text(text: str, located: Container[str], linear: bool) -> np.ndar
     return gains.T if transposed else gains
 
 
-def _take_header(table: Table) -> tuple[Table, Row | None]:
+def _take_header(table: Table) -> tuple[Table, TextRow | None]:
     """The table without a header of numbers, and its header of either kind."""
     first, columns = table.rows[0], table.columns
     cells = first.cells[columns[0] : first.width]
@@ -147,7 +147,7 @@ def _take_header(table: Table) -> tuple[Table, Row | None]:
         filled = sum(map(bool, row.cells))
         if row.is_comment or table.delimiter == " ":
             # Prose splits into cells too, so these must be labels throughout.
-            are_labels = all(_kind([cell]) and cell[-1].isdigit() for cell in row.cells[1:])
+            are_labels = all(_ap_or_user([cell]) and cell[-1].isdigit() for cell in row.cells[1:])
             if filled > 1 and are_labels and columns.stop - 1 <= row.width <= columns.stop:
                 return table, row
         elif filled > 1 and set(words(" ".join(row.cells))) != {"db"}:
@@ -156,7 +156,7 @@ def _take_header(table: Table) -> tuple[Table, Row | None]:
     return table, None
 
 
-def _refuse_lost_gains(table: Table, header: Row) -> None:
+def _refuse_lost_gains(table: Table, header: TextRow) -> None:
     """A row of words such as "blocked" must pass neither as the header nor as a note below it."""
     if header.width > 1 and len(set(header.cells[: header.width])) == 1:
         raise InputError(f"line {header.line} holds no gains. Write -inf for a blocked link.")
@@ -193,6 +193,39 @@ def _is_index(table: Table, column: int, label: str | None) -> bool:
     return _are_ids(cells, table.column(table.columns[-1]))
 
 
-def _kind(labels: Sequence[str]) -> str | None:
+def _ap_or_user(labels: Sequence[str]) -> str | None:
     """`ap` or `user`, whichever the labels mention first."""
     return next((KINDS[word] for label in labels for word in words(label) if word in KINDS), None)
+
+
+def read_covariances(path: Path | str) -> np.ndarray:
+    """Complex covariances, as [num_aps, num_users, num_ap_antennas, num_ap_antennas]."""
+    with reading(path):
+        array = load_array(path, "network.covariances", _COVARIANCE_NAMES, 4).astype(complex)
+        shape = list(array.shape)
+        if binary_format(path) == "mat":
+            # MATLAB drops trailing axes of length one.
+            array = array.reshape(shape + [1] * (4 - array.ndim))
+        layouts = [array, array.transpose(2, 3, 0, 1)] if array.ndim == 4 else []
+        square = [layout for layout in layouts if layout.shape[2] == layout.shape[3]]
+        if not square:
+            raise InputError(f"expected the shape {_LAYOUTS} for N antennas, not {shape}.")
+        return np.ascontiguousarray(square[0] if len(square) == 1 else _hermitian_layout(square))
+
+
+def _hermitian_layout(layouts: list[np.ndarray]) -> np.ndarray:
+    hermitian = [layout for layout in layouts if _is_hermitian(layout)]
+    if not hermitian:
+        raise InputError(f"the matrices are not finite and Hermitian in either layout, {_LAYOUTS}.")
+    if not np.array_equal(hermitian[0], hermitian[-1]):
+        raise InputError(
+            f"the array is Hermitian in both layouts, {_LAYOUTS}, so its axes cannot be told apart. "
+            "Add or remove a user, so that the shape decides."
+        )
+    return hermitian[0]
+
+
+def _is_hermitian(matrices: np.ndarray) -> bool:
+    # Gains span many decades, so each matrix is judged on its own scale.
+    scale = np.abs(matrices).max(axis=(2, 3), keepdims=True)
+    return bool(np.all(np.abs(matrices - matrices.conj().swapaxes(2, 3)) <= 1e-4 * scale))

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from .binary import many_drops
-from .covariances import read_covariances
 from .files import reading
-from .gains import gains_from_text, in_db, read_gains
+from .formats import many_drops
+from .gains import gains_from_text, in_db, read_covariances, read_gains
 from .positions import as_plane, positions_from_text, read_positions
 
 if TYPE_CHECKING:

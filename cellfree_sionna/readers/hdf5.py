@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .limits import check_array
-from .stored import NOT_NUMERIC, Index, Packing, StoredArray, cell_array
+from .stored import NOT_NUMERIC, Packing, Slices, StoredArray, cell_array
 
 _CHUNK_CACHE_BYTES = 2**24
 #: A variable whose fill value marks missing entries may leave no more than this unwritten.
@@ -55,7 +55,7 @@ class Hdf5File:
         # MATLAB stores columns first, so HDF5 shows the axes reversed.
         order = -1 if self._is_matlab else 1
 
-        def read(index: Index) -> np.ndarray:
+        def read(index: Slices) -> np.ndarray:
             values = packing.unpacked(np.asarray(dataset[index[::order]]))
             return values.T if self._is_matlab else values
 

@@ -1,8 +1,11 @@
 """The largest inputs, and the memory that this process may use."""
 
+import io
 import math
+import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
@@ -21,13 +24,23 @@ MOST_TEXT_BYTES = 256 * 10**6
 MOST_POSITIONS_BYTES = 64 * 10**6
 #: Converting and checking an array takes a few copies of it.
 _COPIES = 4
+#: The environment variable that takes the place of the measured free memory
+MEMORY_VARIABLE = "CELLFREE_MEMORY_GB"
 
 
-def available_bytes(root: Path = Path("/")) -> float:
-    """What the machine has free, or less within a container or a batch job."""
+def available_bytes(root: Path = Path("/"), *, held: float = 0) -> float:
+    """What the machine has free, or less within a container or a batch job, unless the user says otherwise.
+
+    `held` is memory that this process has already, and that the caller counts among its needs.
+    """
     import psutil
 
-    free, groups = float(psutil.virtual_memory().available), {Path()}
+    if stated := os.environ.get(MEMORY_VARIABLE):
+        with suppress(ValueError):
+            if 0 < float(stated) < math.inf:
+                return float(stated) * 1e9
+        raise InputError(f"{MEMORY_VARIABLE} must be a positive number of gigabytes, not {stated[:40]!r}.")
+    free, groups = float(psutil.virtual_memory().available) + held, {Path()}
     with suppress(OSError, IndexError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             if (fields := line.split(":", 2))[1] == "" or "memory" in fields[1].split(","):
@@ -54,11 +67,24 @@ def check_array(shape: Sequence[int], item_bytes: int, most: int = MOST_ENTRIES)
     _check_memory("the array", entries * max(item_bytes, 8))
 
 
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the array is stored by columns, and its type."""
+    magic = stream.read(8)
+    length = stream.read(2 if magic[6] == 1 else 4)
+    return _parsed_header(magic + length + stream.read(min(int.from_bytes(length, "little"), 2**16)))
+
+
+@lru_cache(maxsize=8)
+def _parsed_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The files of a folder have the same header, which takes longer to parse than they take to read."""
+    npy, stream = np.lib.format, io.BytesIO(header)
+    read = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    return read(stream)
+
+
 def check_npy(stream: IO[bytes], most: int = MOST_ENTRIES) -> int:
     """`check_array` on the header of a .npy file. Returns the length that the file should have."""
-    npy = np.lib.format
-    read = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read(stream)
+    shape, _, dtype = npy_header(stream)
     check_array(shape, dtype.itemsize, most)
     return stream.tell() + math.prod(shape) * dtype.itemsize
 

@@ -58,13 +58,13 @@ def matching_files(pattern: Path) -> FileList:
     if is_pattern(pattern.parent) or not pattern.parent.is_dir():
         return FileList(pattern)
     status = pattern.parent.stat()
-    files = _listed(pattern, status.st_mtime_ns, status.st_size)
+    files = _remembered_list(pattern, status.st_mtime_ns, status.st_size)
     # A small one may have changed within the resolution of its time stamp.
     return files if len(files) >= _BLOCK else FileList(pattern)
 
 
 @lru_cache(maxsize=1)
-def _listed(pattern: Path, *state_of_folder: int) -> FileList:
+def _remembered_list(pattern: Path, *state_of_folder: int) -> FileList:
     return FileList(pattern)
 
 

@@ -1,22 +1,20 @@
-"""Positions of APs or users."""
+"""Positions of APs or users: a table, or complex numbers as MATLAB and NumPy write them."""
 
 import re
 from difflib import get_close_matches
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from .binary import binary_format, load_array
-from .cells import is_counting, words
-from .complex_text import complex_vector
-from .files import reading
+from .files import load_text, reading
+from .formats import binary_format, load_array
 from .limits import MOST_NODES, MOST_POSITIONS_BYTES
-from .table import Row, Table, parse_table
-from .text import load_text
+from .table import COMMENT, LOOKALIKES, Table, TextRow, is_counting, is_name, parse_table, words
 
-USUAL_NAMES = ("positions", "pos", "xy", "xyz", "coordinates", "locations")
-AXES = {
+_POSITION_NAMES = ("positions", "pos", "xy", "xyz", "coordinates", "locations")
+_COORDINATES = {
     "x": {"x", "xpos", "posx", "xcoord", "east", "easting"},
     "y": {"y", "ypos", "posy", "ycoord", "north", "northing"},
     "height": {"height", "z", "zpos", "posz", "zcoord", "h", "alt", "altitude", "elevation", "höhe"},
@@ -37,6 +35,14 @@ MAX_LIKELY_HEIGHT_M = 100.0
 MAX_MAST_HEIGHT_M = 30.0
 ADD_HEADER = "Use a text file with a header such as 'x (m),y (m),height (m)' and a row per position."
 PROJECT = "Project them to metres, for example to UTM."
+_UNSIGNED = r"(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:e[+-]?\d{1,3})?"
+_IMAGINARY = rf"{_UNSIGNED}[ij]\b"
+_COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED})?(?:((?:[+-]|(?<![\d.])){_UNSIGNED})[ij])?\)?", re.IGNORECASE)
+#: The sign between the two parts. MATLAB's num2str puts spaces around it, and some writers give "+-".
+_INNER_SIGN = re.compile(rf"(?<=[\d.]) *\+?([+-]) *(?={_IMAGINARY})", re.IGNORECASE)
+_SPLIT_NUMBER = re.compile(rf"[\d.] +{_IMAGINARY}|[\d.][+-]\d+,\d+[ij]\b", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"\b(nan|inf)[ij]?\b", re.IGNORECASE)
+_SEPARATOR = re.compile(r"""[\s,;|"']+""")
 
 
 def read_positions(
@@ -49,12 +55,12 @@ def read_positions(
     with reading(path):
         if not binary_format(path):
             return positions_from_text(load_text(Path(path), MOST_POSITIONS_BYTES), unit_m)
-        return _from_array(load_array(path, key, USUAL_NAMES, 2, 3 * MOST_NODES), unit_m)
+        return _from_array(load_array(path, key, _POSITION_NAMES, 2, 3 * MOST_NODES), unit_m)
 
 
 def positions_from_text(text: str, unit_m: float | None) -> np.ndarray:
     """`read_positions` for the text of a table."""
-    if (points := complex_vector(text)) is not None:
+    if (points := _complex_vector(text)) is not None:
         return _from_array(points, unit_m)
     table = parse_table(text)
     for header in reversed(table.heading):
@@ -80,21 +86,21 @@ def _from_array(array: np.ndarray, unit_m: float | None) -> np.ndarray:
     return _without_ids(_plausible(array if array.shape[1] in (2, 3) else array.T, unit_m))
 
 
-def _axis(label: str) -> str | None:
+def _coordinate(label: str) -> str | None:
     label_words = words(label)
-    for axis, names in AXES.items():
+    for axis, names in _COORDINATES.items():
         if names.intersection(label_words):
             return axis
     # A misspelt height would otherwise be passed over as one more column.
     return "height" if get_close_matches("height", set(label_words) - {"weight"}, cutoff=0.8) else None
 
 
-def _is_header(row: Row, table: Table) -> bool:
+def _is_header(row: TextRow, table: Table) -> bool:
     fits = not row.is_comment or row.width == table.columns.stop
-    return fits and {"x", "y"} <= set(map(_axis, row.cells))
+    return fits and {"x", "y"} <= set(map(_coordinate, row.cells))
 
 
-def _from_labelled(table: Table, header: Row, unit_m: float | None) -> np.ndarray:
+def _from_labelled(table: Table, header: TextRow, unit_m: float | None) -> np.ndarray:
     labels = header.cells[: header.width]
     for row in table.heading:
         if row.line > header.line and not row.is_comment:
@@ -110,8 +116,8 @@ def _from_labelled(table: Table, header: Row, unit_m: float | None) -> np.ndarra
             raise InputError(f"line {row.line} has {row.width} cells, but the header has {len(labels)}.")
 
     columns = []
-    for axis in AXES:
-        found = [column for column, label in enumerate(labels) if _axis(label) == axis]
+    for axis in _COORDINATES:
+        found = [column for column, label in enumerate(labels) if _coordinate(label) == axis]
         if len(found) > 1:
             raise InputError(f"'{labels[found[0]]}' and '{labels[found[1]]}' both name {axis}. Keep one.")
         columns += [column for column in found if axis != "height" or any(table.column(column))]
@@ -144,7 +150,7 @@ def _from_unlabelled(table: Table, unit_m: float | None) -> np.ndarray:
     is_numbered = len(table.rows) > 1 and first == ["", *map(str, range(max(len(first) - 1, 1)))]
     if is_numbered:
         table = table._replace(rows=table.rows[1:])
-    axes = [_axis(cell) for cell in table.column(table.columns[0])]
+    axes = [_coordinate(cell) for cell in table.column(table.columns[0])]
     if axes in (["x", "y"], ["x", "y", "height"]):
         units = [_unit(cell) or unit_m or 1.0 for cell in table.column(table.columns[0])]
         return _plausible(table.numbers(table.columns[1:]).T * units, 1.0 if unit_m else None)
@@ -192,7 +198,7 @@ def _without_ids(positions: np.ndarray) -> np.ndarray:
     return positions
 
 
-def _refuse_other_header(row: Row, table: Table) -> None:
+def _refuse_other_header(row: TextRow, table: Table) -> None:
     """Columns whose labels are not understood may be in any order and unit."""
     text = " ".join(row.cells).strip()
     if len(GEOGRAPHIC.intersection(words(text))) > 1 and not row.is_comment:
@@ -206,7 +212,7 @@ def _refuse_other_header(row: Row, table: Table) -> None:
         )
 
 
-def _refuse_unit_in_title(table: Table, header: Row | None) -> None:
+def _refuse_unit_in_title(table: Table, header: TextRow | None) -> None:
     for row in table.heading:
         for word in re.findall(r"(?:\bin |\bunits?\W+|[(\[])([a-z]+)", " ".join(row.cells).lower()):
             if row is not header and METRES_PER_UNIT.get(word, 1.0) != 1.0:
@@ -242,3 +248,55 @@ def _refuse_degrees(positions: np.ndarray) -> None:
                 "If they are lengths, give the unit in a header such as 'x (m),y (m)', or as "
                 "network.position_unit."
             )
+
+
+def _complex_vector(text: str) -> np.ndarray | None:
+    """The numbers of one row, or of one column beside names or ids. None if there is no complex number."""
+    text = text.translate(LOOKALIKES).replace("\xa0", " ")
+    if not re.search(r"[\d.][ij]\b", text, re.IGNORECASE):
+        return None
+    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if not COMMENT.match(line)}
+    if not any(map(_INNER_SIGN.search, lines.values())):
+        return None
+    rows: dict[int, list[str]] = {}
+    labels: list[str] = []
+    for number, line in lines.items():
+        cells = list(filter(None, _SEPARATOR.split(joined := _INNER_SIGN.sub(r"\1", line))))
+        if _SPLIT_NUMBER.search(joined) or _NOT_FINITE.search(joined):
+            raise InputError(f"line {number}: write complex positions as 120.5+33.1i, with decimal points.")
+        unnamed = [cell for cell in cells if _COMPLEX.fullmatch(cell) or not is_name(cell)]
+        is_heading = not rows and len(unnamed) < len(cells) and not _INNER_SIGN.search(joined)
+        if is_heading:
+            labels += words(line)
+        elif cells:
+            has_one_position = all(map(str.isdecimal, unnamed[:-1])) and len(unnamed) > 0
+            rows[number] = unnamed if has_one_position else cells
+    rows = _without_labels(rows, are_ids_possible=not _COORDINATES["height"].intersection(labels))
+    if len(rows) > 1 and max(map(len, rows.values())) > 1:
+        raise InputError("complex positions must be one row, or one column with only ids or names before it.")
+    if sum(map(len, rows.values())) > MOST_NODES:
+        raise InputError(f"the file has more than {MOST_NODES:,} positions.")
+    return np.array([_complex_number(cell, number) for number, cells in rows.items() for cell in cells])
+
+
+def _without_labels(rows: dict[int, list[str]], are_ids_possible: bool) -> dict[int, list[str]]:
+    """Leave out the numbers that pandas gives to unnamed columns, and the ids before a column."""
+    (_, first), *others = rows.items()
+    # Python writes every complex number with a j, so that a whole number among them is a label.
+    is_from_python = all(cells[-1].endswith(("j", "j)")) for _, cells in others)
+    if others and (is_from_python or len(first) > 1) and first == list(map(str, range(len(first)))):
+        rows = dict(others)
+        if len(others) == 1 and len(others[0][1]) == len(first) + 1:
+            return {line: cells[1:] for line, cells in others}
+    ids = [tuple(cells[:-1]) for cells in rows.values()]
+    is_column = len(rows) > 1 or all(cells[-1].endswith("j)") for cells in rows.values())
+    are_distinct = len(set(map(len, ids))) == 1 and len(set(ids)) == len(ids)
+    if are_ids_possible and is_column and are_distinct and all(map(str.isdecimal, chain(*ids))):
+        return {line: cells[-1:] for line, cells in rows.items()}
+    return rows
+
+
+def _complex_number(cell: str, line: int) -> complex:
+    if not (match := _COMPLEX.fullmatch(cell)) or not any(match.groups()):
+        raise InputError(f"line {line}: '{cell[:40]}' is not a complex number such as 120.5+33.1i.")
+    return complex(float(match[1] or 0), float(match[2] or 0))

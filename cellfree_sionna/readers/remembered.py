@@ -12,7 +12,8 @@ from typing import TypeVar
 import platformdirs
 
 from .arrays import ChannelArray
-from .binary import split_variable
+from .files import reading
+from .formats import split_variable
 from .patterns import is_pattern, matching_files
 
 #: A data set below both of these is read anew each time.
@@ -20,7 +21,29 @@ _LEAST_BYTES, _LEAST_FILES = 2**25, 2000
 _Answer = TypeVar("_Answer")
 
 
-def files_of(path: Path) -> Iterable[str]:
+def channels_digest(source: str | ChannelArray) -> str:
+    """What identifies a data set wherever it lies: a SHA-256 in hexadecimal, then `:NAME` if one is given.
+
+    The hash is that of the file, or that of the hashes of a pattern's files in their order, or of the array.
+    """
+    if isinstance(source, ChannelArray):
+        return source.digest
+    path, variable = split_variable(source)
+
+    def digest() -> str:
+        hashes = b"".join(map(_hash_of_file, _files_of(path)))
+        return hashlib.sha256(hashes).hexdigest() if is_pattern(path) else hashes.hex()
+
+    with reading(path):
+        return remembered(source, "digest", digest) + (f":{variable}" if variable else "")
+
+
+def _hash_of_file(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _files_of(path: Path) -> Iterable[str]:
     return matching_files(path) if is_pattern(path) else [str(path)]
 
 
@@ -45,7 +68,7 @@ def remembered(source: str | ChannelArray, question: str, answer: Callable[[], _
 def _state_of_files(source: str) -> str | None:
     """A hash of the files' names, sizes and times of change, or None if they are few and small."""
     state, num_bytes, num_files = hashlib.sha256(), 0, 0
-    for file in files_of(split_variable(source)[0]):
+    for file in _files_of(split_variable(source)[0]):
         status = os.stat(file)
         state.update(os.fsencode(f"{file} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"))
         num_bytes, num_files = num_bytes + status.st_size, num_files + 1

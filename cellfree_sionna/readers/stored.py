@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 
 #: A slice for each axis. One axis may have rising indices in its place.
-Index = tuple[slice | np.ndarray, ...]
+Slices = tuple[slice | np.ndarray, ...]
 NOT_NUMERIC = "the variable is not a plain numeric array."
 #: The names of a real and an imaginary part, in any letter case
 PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -33,7 +33,7 @@ class StoredArray:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[Index], np.ndarray]
+    read: Callable[[Slices], np.ndarray]
     #: Raises an `InputError` if the file declares more than it holds
     check_written: Callable[[], None] = lambda: None
     #: Whether a valid range or the default fill of integers may mark entries as missing

@@ -1,19 +1,27 @@
-"""A delimited text file, split into the lines above the data and the rows of data."""
+"""A delimited text: what its cells hold, and which of its lines are data."""
 
 import csv
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from .cells import MISSING, decimal_mark, is_name, is_number, to_number, words
 from .limits import MOST_NODES
 
+NUMBER = re.compile(r"[+-]?((\d+([.,'’ ]\d{3})*([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+MISSING = re.compile(r"-?nan|n/?a|null|none|#(n/a|nv|[a-z/0]+[!?]|#{3,}$)", re.IGNORECASE)
+MISTYPED = re.compile(r"[+-]?\.?\d[\d\W]*\w{0,3}|\W+")
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}'’ ]\d{{3}})+([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
 LOOKALIKES = str.maketrans({"−": "-", "–": "-", "‐": "-", "“": '"', "”": '"', "∞": "inf", "\u200b": None})
 COMMENT = re.compile(r'\s*"?(#+|%+|//)')
 TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(#|%|//)\s[^,;\t]*$")
@@ -25,7 +33,63 @@ MOST_CELLS = 30_000_000
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
-class Row(NamedTuple):
+def is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell))
+
+
+def is_name(cell: str) -> bool:
+    """Whether the cell is text that was not meant as a number, as `n/a` and `12 m` were."""
+    return bool(cell) and not any(pattern.fullmatch(cell) for pattern in (NUMBER, MISSING, MISTYPED))
+
+
+def is_counting(cells: Sequence[str]) -> bool:
+    """Whether the cells count up in steps of one, as an index does."""
+    if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
+        return False
+    return all(int(after) == int(before) + 1 for before, after in pairwise(cells))
+
+
+def words(label: str) -> list[str]:
+    """The lower-case words of a label: `posX_m` gives pos, x and m."""
+    return re.findall(r"[^\W\d_]+|°", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label).lower())
+
+
+def decimal_mark(cells: Sequence[str], delimiter: str) -> str:
+    """The decimal mark of a table: that of its first number which can be read in only one way."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    marked = [cell for cell in numbers if "." in cell or "," in cell]
+    for cell in marked:
+        if not THOUSANDS.fullmatch(cell):
+            mark = max(".,", key=cell.rfind)
+            return mark if cell.count(mark) == 1 else ".,".replace(mark, "")
+    usual = "," if delimiter == ";" else "."
+    unusual = [cell for cell in marked if usual not in cell]
+    if not unusual:
+        return usual
+    # A program that writes three decimals writes them everywhere.
+    if usual == "," and len(unusual) == len(numbers):
+        return "."
+    raise InputError(
+        f"'{unusual[0]}' may have a decimal mark or a thousands separator. "
+        "Save the file with commas between cells, decimal points and no thousands separators."
+    )
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The cell's value given the decimal mark, or None if it has none."""
+    if not is_number(cell):
+        return None
+    if GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^\d{mark}+-]", "", cell)
+    elif mark == "," and "." in cell:
+        return None
+    try:
+        return float(cell.replace(mark, "."))
+    except ValueError:
+        return None
+
+
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool = False
@@ -40,9 +104,9 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    heading: list[Row]
+    heading: list[TextRow]
     """Titles, comments and the header. Only the reader of a quantity can tell which is which."""
-    rows: list[Row]
+    rows: list[TextRow]
     delimiter: str
 
     @property
@@ -92,13 +156,15 @@ def _numbered_lines(text: str) -> dict[int, str]:
     return lines
 
 
-def _row(number: int, line: str, delimiter: str) -> Row:
+def _row(number: int, line: str, delimiter: str) -> TextRow:
     comment = COMMENT.match(line)
     # A spreadsheet's #N/A is a value, and a lone # heads a column of row numbers.
     if not comment or MISSING.match(line.lstrip(' "')):
-        return Row(number, _split(TRAILING_COMMENT.sub("", line), delimiter))
+        return TextRow(number, _split(TRAILING_COMMENT.sub("", line), delimiter))
     content = line[comment.end() :]
-    return Row(number, _split(content, delimiter if delimiter in content else _own_delimiter(content)), True)
+    return TextRow(
+        number, _split(content, delimiter if delimiter in content else _own_delimiter(content)), True
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -135,7 +201,7 @@ def _delimiter(lines: list[str]) -> str:
     return max(" ,;\t|", key=lambda delimiter: (votes[delimiter], delimiter in votes, delimiter != " "))
 
 
-def _first_data_line(rows: list[Row]) -> int:
+def _first_data_line(rows: list[TextRow]) -> int:
     """Where the data begin. A doubtful row counts as data, so that it is reported and not lost."""
     numeric = [row for row in rows if any(map(is_number, row.cells))]
     if not numeric:
@@ -143,7 +209,7 @@ def _first_data_line(rows: list[Row]) -> int:
     usual_names = median_high(sum(map(is_name, row.cells)) for row in numeric[len(numeric) // 2 :])
     usual_width = median_high(row.width for row in numeric[len(numeric) // 2 :])
 
-    def is_text(row: Row) -> bool:
+    def is_text(row: TextRow) -> bool:
         # "AP 1" above "AP 9" belongs to the data, whatever stands beside it.
         if row.cells[0][-1:].isdigit() and words(row.cells[0]) == words(numeric[-1].cells[0]) != []:
             return False
@@ -160,7 +226,7 @@ def _first_data_line(rows: list[Row]) -> int:
     return numeric[0].line
 
 
-def _number(row: Row, column: int, mark: str) -> float:
+def _number(row: TextRow, column: int, mark: str) -> float:
     cell = row.cell(column)
     value = to_number(cell, mark)
     if value is None:

@@ -1,23 +1,17 @@
-"""The data set `network.channels` as part of a scenario: the counts that it fixes, and its identity."""
+"""The data set `network.channels` as part of a scenario, whose counts it fixes."""
 
-import hashlib
-from collections.abc import Mapping
+from collections.abc import Sized
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..readers import ChannelFile
+from ..readers import ChannelFile, remembered
 from ..readers.arrays import ChannelArray
-from ..readers.binary import split_variable
 from ..readers.files import reading
 from ..readers.limits import check_array
-from ..readers.patterns import is_pattern
-from ..readers.remembered import files_of, remembered
+from .draft import Draft, Values
 from .network import Network, small_pool
 from .section import Conflict
-
-if TYPE_CHECKING:
-    from .scenario import Scenario
+from .sections import Sections
 
 #: The setting that each axis of a data set fixes
 COUNT_OF_AXIS = {
@@ -32,15 +26,21 @@ COUNT_OF_AXIS = {
 _GRID_AXES = ("symbol", "subcarrier")
 
 
-def fit_to_channels(values: Mapping[str, Any], built_in: set[str]) -> dict[str, Any]:
+def fit_to_channels(draft: Draft) -> Values:
     """The settings, by dotted name, with the counts and the axes of `network.channels` added."""
+    values, built_in = draft.values, draft.built_in
     source, axes, select = (
         values.get(f"network.{key}") for key in ("channels", "channel_axes", "channel_select")
     )
-    if not source or not isinstance(axes, str | None) or not isinstance(select, str | None):
-        return dict(values)
+    if not (
+        source
+        and isinstance(source, str | ChannelArray)
+        and isinstance(axes, str | None)
+        and isinstance(select, str | None)
+    ):
+        return values
     given = {
-        axis: int(values[key]) for axis, key in COUNT_OF_AXIS.items() if str(values.get(key)).isdecimal()
+        axis: int(str(values[key])) for axis, key in COUNT_OF_AXIS.items() if str(values.get(key)).isdecimal()
     }
     is_pool = str(values.get("network.draw_users")).lower() in ("true", "1", "yes", "on")
     picked = given.pop("user", Network.model_fields["num_users"].default) if is_pool else None
@@ -72,7 +72,7 @@ def _counts(file: ChannelFile, is_pool: bool) -> dict[str, int]:
     return {axis: file.sizes[axis] for axis in COUNT_OF_AXIS if axis not in free}
 
 
-def _check_kind(file: ChannelFile, picked: int | None, user_positions: Any) -> None:
+def _check_kind(file: ChannelFile, picked: int | None, user_positions: object) -> None:
     """`picked` is the number of users that a drop takes from a pool."""
     num_users = file.sizes["user"]
     if picked is None and file.sizes["draw"] == 1 and not (file.has("drop") and not file.has("draw")):
@@ -82,7 +82,7 @@ def _check_kind(file: ChannelFile, picked: int | None, user_positions: Any) -> N
         )
     if picked is not None and picked > num_users:
         raise small_pool(num_users, picked)
-    if hasattr(user_positions, "__len__") and picked is not None and len(user_positions) != num_users:
+    if isinstance(user_positions, Sized) and picked is not None and len(user_positions) != num_users:
         raise InputError(
             f"{file.path}: it has {num_users:,} positions, but network.user_positions has "
             f"{len(user_positions):,}."
@@ -91,7 +91,7 @@ def _check_kind(file: ChannelFile, picked: int | None, user_positions: Any) -> N
         check_array([file.entries_per_user, picked or num_users], 16)
 
 
-def open_channels(scenario: "Scenario") -> ChannelFile:
+def open_channels(scenario: Sections) -> ChannelFile:
     """The scenario's data set, which must still have the sizes that it had when the scenario was made."""
     network = scenario.network
     assert network.channels
@@ -107,7 +107,7 @@ def open_channels(scenario: "Scenario") -> ChannelFile:
     return file
 
 
-def passes_implied_gaps(scenario: "Scenario") -> bool:
+def passes_implied_gaps(scenario: Sections) -> bool:
     """Whether a run skips or blocks entries that only NetCDF's default fill or a valid range marks."""
     if scenario.network.missing_links == "refuse":
         return False
@@ -117,32 +117,6 @@ def passes_implied_gaps(scenario: "Scenario") -> bool:
         return False
 
 
-def channels_digest(scenario: "Scenario") -> str:
-    """What identifies the data set wherever it lies: a SHA-256 in hexadecimal, then `:NAME` if one is given.
-
-    The hash is that of the file, or that of the hashes of a pattern's files in their order, or of the array.
-    """
-    source = scenario.network.channels
-    assert source
-    if isinstance(source, ChannelArray):
-        return source.digest
-    path, variable = split_variable(source)
-
-    def digest() -> str:
-        if not is_pattern(path):
-            return _file_digest(str(path)).hex()
-        together = hashlib.sha256()
-        for file in files_of(path):
-            together.update(_file_digest(file))
-        return together.hexdigest()
-
-    with reading(path):
-        return remembered(source, "digest", digest) + (f":{variable}" if variable else "")
-
-
-def _file_digest(path: str) -> bytes:
-    digest = hashlib.sha256()
-    with open(path, "rb", buffering=0) as file:
-        while block := file.read(2**16):
-            digest.update(block)
-    return digest.digest()
+def channels_digest(scenario: Sections) -> str:
+    assert scenario.network.channels
+    return remembered.channels_digest(scenario.network.channels)

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import InputError, check_name, unknown_name
 from ..readers import read_text
 from ..readers.arrays import as_channels
-from ..readers.binary import split_variable
+from ..readers.formats import split_variable
 from ..readers.given import GivenArray
 from ..readers.positions import METRES_PER_UNIT
 from .draft import Draft, Values

@@ -1,6 +1,6 @@
 """The settings that say where APs and users stand, or what their channels are."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -157,7 +157,7 @@ class Network(Section):
             return "gains_db"
         return "covariances" if self.covariances is not None and np.abs(self.covariances).max() > 1 else None
 
-    def _counts(self) -> dict[str, Any]:
+    def _counts(self) -> dict[str, int]:
         found: dict[str, tuple[int, str]] = {
             count: (getattr(self, count), f"network.{count}")
             for count in COUNTS_OF_ARRAY["covariances"]
@@ -185,7 +185,7 @@ class Network(Section):
             raise small_pool(pool, self.num_users)
         return sizes
 
-    def _square(self) -> dict[str, Any]:
+    def _square(self) -> dict[str, float]:
         if not len(given := self._given_xy()):
             return {}
         derived = {"side_m": float(np.ptp(given, axis=0).max()) or _DEFAULT_SIDE_M, "wrap_around": False}

@@ -5,18 +5,15 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, Self
 
-import numpy as np
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import PrivateAttr, model_validator
 
 from ..errors import InputError, check_name
 from . import files
 from .dataset import fit_to_channels
 from .draft import Draft, Values, dotted
 from .effects import check_effects
-from .frame import Frame
-from .network import Network
-from .section import Conflict, Section
-from .settings import Channel, Hardware, Power, Receiver
+from .section import Conflict, is_same
+from .sections import Sections
 
 #: Changing one of these outdates the covariances that were traced in a scene.
 _TRACED_FROM = {"channel.carrier_hz", "channel.diffraction", "channel.scattering_coefficient"} | {
@@ -37,18 +34,12 @@ class _Recipe(NamedTuple):
     changes: Values
 
 
-class Scenario(Section):
+class Scenario(Sections):
     """All settings, in `network`, `channel`, `power`, `frame`, `receiver` and `hardware`. Immutable.
 
     The defaults are the scenario `paper`. `cellfree scenario paper` prints each key with its meaning.
     """
 
-    network: Network = Field(default_factory=Network)
-    channel: Channel = Field(default_factory=Channel)
-    power: Power = Field(default_factory=Power)
-    frame: Frame = Field(default_factory=Frame)
-    receiver: Receiver = Field(default_factory=Receiver)
-    hardware: Hardware = Field(default_factory=Hardware)
     _channel_model: object = PrivateAttr(None)
     #: None in a scenario that was restored from storage
     _recipe: _Recipe | None = PrivateAttr(None)
@@ -175,7 +166,7 @@ class Scenario(Section):
         draft.fit_square()
         while True:
             try:
-                scenario = cls.checked(Draft(fit_to_channels(draft.values, draft.built_in)).tables())
+                scenario = cls.checked(Draft(fit_to_channels(draft)).tables())
             except Conflict as conflict:
                 if not draft.give_way(conflict.void):
                     raise
@@ -190,5 +181,5 @@ class Scenario(Section):
         """The keys of `values` that hold what `cellfree scenario` prints for this scenario."""
         printed = {f"{name}.{key}": value for name, section in self for key, value in section}
         commented_out = FROM_ARRAYS - self._given()
-        same = {key for key in values.keys() & printed.keys() if np.array_equal(values[key], printed[key])}
+        same = {key for key, value in printed.items() if key in values and is_same(values[key], value)}
         return same - commented_out

@@ -1,15 +1,16 @@
 """The base of every group of settings, and the wording of its errors."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Self, cast, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ..errors import InputError, shortened, unknown_name
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_a_flag(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a number, not true or false")
     return value
@@ -17,6 +18,11 @@ def _not_a_flag(value: Any) -> Any:
 
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
+
+
+def is_same(one: object, other: object) -> bool:
+    """For the values of settings, of which some are arrays."""
+    return np.array_equal(cast(ArrayLike, one), cast(ArrayLike, other))
 
 
 class Conflict(InputError):
@@ -36,7 +42,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _fold_case(cls, values: Any) -> Any:
+    def _fold_case(cls, values: object) -> object:
         """Read the names of choices in any letter case."""
         if not isinstance(values, dict):
             return values
@@ -59,7 +65,7 @@ class Section(BaseModel):
         return names
 
     @classmethod
-    def checked(cls, values: Mapping[str, Any], kind: str = "setting") -> Self:
+    def checked(cls, values: Mapping[str, object], kind: str = "setting") -> Self:
         """Validate, and turn the first fault into an `InputError` that names its key."""
         try:
             return cls.model_validate(dict(values))
@@ -77,26 +83,26 @@ class Section(BaseModel):
         given = f" = {shortened(fault['input'])}" if np.isscalar(fault["input"]) else ""
         raise InputError(f"Bad {kind} {key}{given}: {reason.rstrip('.')}.")
 
-    def differences(self, other: "Section") -> dict[str, tuple[Any, Any]]:
+    def differences(self, other: "Section") -> dict[str, tuple[object, object]]:
         """The two values of each setting that differs, by dotted name."""
-        found: dict[str, tuple[Any, Any]] = {}
+        found: dict[str, tuple[object, object]] = {}
         for key in type(self).model_fields:
             mine, theirs = getattr(self, key), getattr(other, key)
             if isinstance(mine, Section):
                 found |= {f"{key}.{name}": pair for name, pair in mine.differences(theirs).items()}
-            elif not np.array_equal(mine, theirs):
+            elif not is_same(mine, theirs):
                 found[key] = mine, theirs
         return found
 
-    def changed(self) -> dict[str, Any]:
+    def changed(self) -> dict[str, object]:
         """The settings that differ from their defaults, by dotted name."""
-        found: dict[str, Any] = {}
+        found: dict[str, object] = {}
         for key, field in type(self).model_fields.items():
             value, default = getattr(self, key), field.get_default(call_default_factory=True)
             if isinstance(value, Section):
                 found |= {key: True} if default is None else {}
                 found |= {f"{key}.{name}": inner for name, inner in value.changed().items()}
-            elif not np.array_equal(value, default):
+            elif not is_same(value, default):
                 found[key] = value
         return found
 

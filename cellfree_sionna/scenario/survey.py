@@ -7,7 +7,6 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +16,7 @@ from ..readers.axes import AXES
 from ..readers.files import reading
 from ..readers.remembered import remembered
 from .dataset import open_channels
-from .selectivity import notice_of_sparse_pilots
-
-if TYPE_CHECKING:
-    from .scenario import Scenario
+from .scenario import Scenario
 
 #: The most draws that a covariance is made from
 HELD_OUT = 64
@@ -37,6 +33,8 @@ _FEW_CHANNELS = 100
 _EXACT_COPIES, _NOISY_COPIES, _DOUBTFUL = 0.01, 0.06, 0.12
 #: Copies are looked for in up to this many draws, drops and users.
 _SAMPLE_SIZES = {"draw": 12, "drop": 8, "user": 64}
+#: Below this correlation with the nearest pilot, the pilots say little about a subcarrier.
+_LEAST_CORRELATION = 0.3
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Survey:
 class DataSet:
     """A scenario's channels, read through once. Making one raises an `InputError` if they cannot be used."""
 
-    def __init__(self, scenario: "Scenario") -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self._network = network = scenario.network
         assert network.channels
         self.file = file = open_channels(scenario)
@@ -204,7 +202,7 @@ class DataSet:
         drop = int(np.argmax(self.survey.usable.any(1)))
         users = _some_users(self.file, self.survey.usable[drop])
         h = np.nan_to_num(self.file.read(drop, 0, users))
-        return notice_of_sparse_pilots(
+        return _notice_of_sparse_pilots(
             np.moveaxis(h, 2, 0), self._frame.num_pilots * self._frame.streams_per_user
         )
 
@@ -318,19 +316,19 @@ def _blocks(length: int, size: int) -> Iterator[np.ndarray]:
     return (np.arange(start, min(start + size, length)) for start in range(0, length, size))
 
 
-def _spread(indices: np.ndarray, most: int) -> np.ndarray:
+def _evenly_spaced(indices: np.ndarray, most: int) -> np.ndarray:
     return indices[np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int)]
 
 
 def _some_users(file: ChannelFile, usable: np.ndarray) -> np.ndarray:
     most = min(_SAMPLE_SIZES["user"], max(1, _BLOCK_ENTRIES // file.entries_per_user))
-    return _spread(np.flatnonzero(usable), most)
+    return _evenly_spaced(np.flatnonzero(usable), most)
 
 
 def _sampled_variation(file: ChannelFile, usable: np.ndarray) -> np.ndarray:
     """`_variation` of some users in some drops."""
-    draws, found = _spread(np.arange(file.sizes["draw"]), _SAMPLE_SIZES["draw"]), []
-    for drop in _spread(np.arange(len(usable)), _SAMPLE_SIZES["drop"]) if len(draws) > 1 else []:
+    draws, found = _evenly_spaced(np.arange(file.sizes["draw"]), _SAMPLE_SIZES["draw"]), []
+    for drop in _evenly_spaced(np.arange(len(usable)), _SAMPLE_SIZES["drop"]) if len(draws) > 1 else []:
         if len(users := _some_users(file, usable[drop])):
             found.append(_variation(np.nan_to_num([file.read(drop, draw, users) for draw in draws])))
     return np.concatenate(found) if found else np.ones(1)
@@ -349,7 +347,7 @@ def _variation(h: np.ndarray) -> np.ndarray:
     return 1 - np.divide(alike, total, np.zeros_like(total), where=total > 0)
 
 
-def check_data_set(scenario: "Scenario", drops: int = 0, frames: int = 1, real_powers: bool = False) -> None:
+def check_data_set(scenario: Scenario, drops: int = 0, frames: int = 1, real_powers: bool = False) -> None:
     """Before a run of this size: refuse a data set that cannot be used, and warn of what limits the result.
 
     `real_powers` says that no SNR will scale the transmit powers. A scenario without a data set passes.
@@ -359,3 +357,28 @@ def check_data_set(scenario: "Scenario", drops: int = 0, frames: int = 1, real_p
         if real_powers:
             data.check_absolute_scale()
         data.warn(drops, frames)
+
+
+def _correlation_at(h: np.ndarray, lag: int) -> float:
+    """Between subcarriers `lag` apart, as the mean over the users of h, [users, ..., subcarriers].
+
+    It is the real part, so a large timing offset lowers it as a large delay spread does.
+    """
+    first, second = (part.reshape(len(h), -1) for part in (h[..., :-lag], h[..., lag:]))
+    alike = np.sum(first * second.conj(), 1).real
+    total = np.sum(np.abs(first) ** 2 + np.abs(second) ** 2, 1) / 2
+    return float(np.mean(np.divide(alike, total, np.ones_like(total), where=total > 0)))
+
+
+def _notice_of_sparse_pilots(h: np.ndarray, num_combs: int) -> str | None:
+    """A warning if h, [users, ..., subcarriers], changes too much between the pilots of a comb."""
+    lag = min(num_combs, h.shape[-1]) // 2
+    if not lag or (correlation := _correlation_at(h, lag)) >= _LEAST_CORRELATION:
+        return None
+    remedy = 'Take one subcarrier, as with network.channel_select = "subcarrier=0".'
+    if _correlation_at(h, 1) >= _LEAST_CORRELATION:
+        remedy += " Or lower frame.num_pilots, or take a common delay out of the data."
+    return (
+        f"subcarriers that lie {lag} apart have a correlation of only {correlation:.2f}, and a user has a "
+        f"pilot on one in {num_combs}. The channel estimates may therefore be poor at any SNR. {remedy}"
+    )

@@ -13,7 +13,7 @@ from scipy.io import netcdf_file, savemat
 import cellfree_sionna
 from cellfree_sionna import InputError, Scenario
 from cellfree_sionna.readers import ChannelFile
-from cellfree_sionna.readers.binary import split_variable
+from cellfree_sionna.readers.formats import split_variable
 
 XY = np.array([[120.5, 33], [40, 210.25], [300, 7]])
 GAINS = -np.arange(80.0, 86).reshape(3, 2)
