@@ -11,7 +11,8 @@ def compare(
     first: Annotated[str, Argument(help=_SCHEME)],
     second: Annotated[str, Argument(help=_SCHEME)],
     metric: Annotated[
-        str, Option(help="ber, bler, goodput, se_mean, aps_per_user, fronthaul_counted, ...")
+        str,
+        Option(help="ber, bler, residual_bler, goodput, se_mean, se_measured, mcs, aps_per_user, ..."),
     ] = "ber",
 ) -> None:
     """Compare two schemes, links or swept values of a study on the same drops."""

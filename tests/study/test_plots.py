@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from cellfree_sionna import InputError, load_study, run_study
 from cellfree_sionna.cli.plot import plot
-from cellfree_sionna.study.plots.metric_plots import metric_figure
+from cellfree_sionna.study.plots.study_plots import metric_figure
 from cellfree_sionna.study.plots.style import error_curve, look, panels
 from cellfree_sionna.study.running import runner
 from tests.study.made_up import MadeUpRunner
@@ -72,7 +72,7 @@ def test_many_curves_become_panels(study):
 
 
 def test_the_command_names_its_file(study, tmp_path):
-    plot(study.folder, out=tmp_path, x=APS, y="goodput_p05")
+    plot(study.folder, out=tmp_path, x=[APS], y=["goodput_p05"])
     assert (tmp_path / f"goodput_p05_vs_{APS}.png").read_bytes().startswith(b"\x89PNG")
 
 

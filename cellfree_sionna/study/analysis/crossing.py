@@ -1,8 +1,36 @@
 """The SNR at which a curve of error rates falls to a target."""
 
-import numpy as np
+from collections.abc import Sequence
+from numbers import Real
 
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, shortened
 from .statistics import Interval
+
+
+def checked_target(bler: float | None, ber: float | None) -> tuple[str, float]:
+    """The error rate's column and its target, by default a BLER of 0.1."""
+    if bler is not None and ber is not None:
+        raise InputError("Give a target for the BLER or for the BER, not both.")
+    name, target = ("bler", 0.1 if bler is None else bler) if ber is None else ("ber", ber)
+    if not (isinstance(target, Real) and 0 < target < 1):
+        raise InputError(f"{name} must be above 0 and below 1, such as 0.1, not {shortened(target)}.")
+    return name, float(target)
+
+
+def required_snrs(points: pd.DataFrame, keys: Sequence[str], name: str, target: float) -> pd.DataFrame:
+    """A row for each curve among these rows of a summary. The columns `keys` tell the curves apart."""
+    rows = []
+    for values, curve in points.dropna(subset="snr_db").groupby(list(keys), sort=False):
+        known = curve.dropna(subset=name).sort_values("snr_db")
+        snr_db, rate, low, high = known[["snr_db", name, f"{name}_low", f"{name}_high"]].to_numpy().T
+        found = crossing(snr_db, rate, low, high, target)
+        rows.append(dict(zip(keys, values, strict=True)) | found.named("snr_db"))
+    if not rows:
+        raise InputError("This study has no trials at an SNR. Run it with a list of SNRs.")
+    return pd.DataFrame(rows)
 
 
 def crossing(

@@ -11,7 +11,7 @@ _TAIL = 0.025
 #: Six trials are the fewest that agree by chance less often than 5%.
 _FEWEST_TRIALS = 6
 #: The error rates within a trial that fails altogether
-WORST = {"ber": 0.5, "bler": 1.0}
+WORST = {"ber": 0.5, "bler": 1.0, "residual_bler": 1.0}
 
 
 class Interval(NamedTuple):
@@ -99,19 +99,42 @@ class Comparison(NamedTuple):
     sign: int  #: 1 or −1 if the first is shown to be larger or smaller, and otherwise 0
 
 
-def compare(first: np.ndarray, second: np.ndarray, worst: float = 0.0) -> Comparison:
+class _Sample(NamedTuple):
+    """One scheme's trials. Both arrays have the scheme's result as their mean."""
+
+    seen: np.ndarray  #: 0 in a trial without errors
+    tested: np.ndarray  #: also varies as the result's denominator does
+
+
+def _sample(values: np.ndarray, sizes: np.ndarray | None) -> _Sample:
+    """The ratio Σ values / Σ sizes is linearised, as in the delta method."""
+    if sizes is None:
+        return _Sample(values, values)
+    seen = values / sizes.mean()
+    return _Sample(seen, seen - seen.mean() * (sizes / sizes.mean() - 1))
+
+
+def compare(
+    first: np.ndarray,
+    second: np.ndarray,
+    worst: float = 0.0,
+    sizes: tuple[np.ndarray, np.ndarray] | tuple[None, None] = (None, None),
+) -> Comparison:
     """The means of two schemes' values, none negative, on the same trials. `worst` is as in `error_rate`.
+
+    With `sizes`, the values are counts out of that many, and the pooled rates are compared.
 
     One test, `_may_reach_zero`, gives everything. The difference is bounded by the d that it accepts for
     first − second − d, and the ratio by the r for first − r·second. Those are the same at d = 0 and
     r = 1, so both intervals and the sign always agree.
     """
+    one, other = _sample(first, sizes[0]), _sample(second, sizes[1])
     with np.errstate(all="ignore"):
-        difference, ratio = float(np.mean(first - second)), float(first.sum() / second.sum())
+        difference, ratio = float(np.mean(one.seen - other.seen)), float(one.seen.sum() / other.seen.sum())
     if len(first) < _FEWEST_TRIALS:
         return Comparison(Interval(difference, -np.inf, np.inf), Interval(ratio, 0.0, np.inf), 0)
-    above, times = _upper_bounds(first, second, worst)
-    below, inverse = _upper_bounds(second, first, worst)
+    above, times = _upper_bounds(one, other, worst)
+    below, inverse = _upper_bounds(other, one, worst)
     return Comparison(
         Interval(difference, min(0.0 - below, difference), max(above, difference)),
         Interval(
@@ -121,18 +144,25 @@ def compare(first: np.ndarray, second: np.ndarray, worst: float = 0.0) -> Compar
     )
 
 
-def _upper_bounds(first: np.ndarray, second: np.ndarray, worst: float) -> tuple[float, float]:
-    """Of the difference and of the ratio."""
+def _surprise(first: np.ndarray, second: np.ndarray, worst: float) -> float:
+    """By how much the gap of one more trial may exceed the largest so far."""
     gaps = first - second
     largest = float(max(first.max(), second.max()))
     surprise = max(_unseen(worst, first + second, 0.7), _unseen(largest, gaps, 0.5))
-    if gaps.any():
-        # Where the schemes mostly tie, or the first mostly makes no error, a typical gap may yet come
-        # that goes the other way.
-        typical = np.abs(gaps[gaps != 0]).mean()
-        silent = np.mean((gaps == 0) | (first == 0))
-        surprise = max(surprise, float(silent * (typical - gaps.max())), _beyond_largest(gaps))
-    reach, undecided = largest + surprise, _may_reach_zero(gaps, surprise)
+    if not gaps.any():
+        return surprise
+    # Where the schemes mostly tie, or the first mostly makes no error, a typical gap may yet come
+    # that goes the other way.
+    typical = np.abs(gaps[gaps != 0]).mean()
+    silent = np.mean((gaps == 0) | (first == 0))
+    return max(surprise, float(silent * (typical - gaps.max())), _beyond_largest(gaps))
+
+
+def _upper_bounds(one: _Sample, other: _Sample, worst: float) -> tuple[float, float]:
+    """Of the difference and of the ratio."""
+    first, second, surprise = one.tested, other.tested, _surprise(one.seen, other.seen, worst)
+    gaps = first - second
+    reach, undecided = float(np.abs([first, second, gaps]).max()) + surprise, _may_reach_zero(gaps, surprise)
     difference = _last(lambda d: _may_reach_zero(gaps - d, surprise), reach if undecided else -reach)
     if not second.any():
         return difference, np.inf

@@ -1,11 +1,11 @@
 """A map of a deployment with its links."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from numpy.typing import ArrayLike
 
 from ...channel.raytracing import roofs
 from ...errors import InputError
@@ -26,7 +26,7 @@ def _draw_buildings(axes: Axes, scenario: Scenario) -> None:
 
 
 def plot_deployment(
-    axes: Axes, scenario: Scenario, ap_positions: Any, user_positions: Any, serving: Any
+    axes: Axes, scenario: Scenario, ap_positions: ArrayLike, user_positions: ArrayLike, serving: ArrayLike
 ) -> None:
     """Draw one deployment into matplotlib `axes`. With wrap-around, a link may leave by one edge.
 

@@ -1,8 +1,8 @@
 """The plots of `cellfree run` and `cellfree plot`."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
-from ..analysis.part import at_snr
+from ..analysis.part import part_with
+from ..analysis.tables import rows_with
 from ..results import Study
-from ..running.sweep import Label
-from .labels import axis_label, curve_label, sample_size, value_label
-from .metric_plots import Target, metric_figure
+from ..storage.index import LINK
+from .chart import Choices, chart_of, checked_names, chosen_rows, listed, records_of
+from .drawing import figure_of
+from .fitting import AS_TEXT, fit_labels
+from .labels import axis_label, sample_size
 from .network_map import plot_deployment
-from .style import add_legend, error_curve, look, panels, save, set_title
+from .style import Look, add_legend, error_curve, font_size, look, panels, save, set_title
 
 SNR_LABEL, SE_LABEL = axis_label("snr_db"), axis_label("se")
 _MOST_MAPS = 6
 
 
-def curves(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+def curves(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, Look]]:
     """The label, the rows and the look of each scheme. What all schemes share is left out of the label."""
     columns = [name for name in ("selector", "receiver") if name in table]
     varying = [name for name in columns if table[name].nunique() > 1] or columns
@@ -76,86 +79,108 @@ def se_figure(quantiles: pd.DataFrame, title: str) -> Figure:
     return figure
 
 
-def map_figure(study: Study, snr_db: float | None) -> Figure | None:
+def map_figure(study: Study, choices: Choices) -> Figure | None:
     """The first drop under the first few selectors, links or swept values, if it has positions."""
-    keys = [*study.swept, "selector"]
-    maps: list[tuple[dict[str, Label], tuple[np.ndarray, ...]]] = []
-    rows: list[Any] = study.final[keys].drop_duplicates().to_dict("records")
-    for row in rows:
-        if len(maps) < _MOST_MAPS and (drop := study.first_deployment(row["selector"], snr_db, row)):
-            maps.append((row, drop))
+    keys, names = [*study.swept, "selector"], checked_names(study.summary, study.swept, choices.names)
+    points, maps = chosen_rows(study.summary, study.swept, choices.where).drop_duplicates(keys), []
+    for point, selector, snr_db in zip(records_of(points), points.selector, points.snr_db, strict=True):
+        part = part_with(study.parts, point)
+        if len(maps) < _MOST_MAPS and (drop := part.first_deployment(selector, snr_db)):
+            title = f"{names.curve(point, keys)}: {drop[2].sum()} links at {names.value('snr_db', snr_db)}"
+            maps.append((part.scenario, drop, title))
     if not maps:
         return None
     figure, axes = panels(
         *[("", "")] * len(maps), columns=len(maps) if len(maps) <= 3 else -(-len(maps) // 2)
     )
     figure.set_figheight(figure.get_figheight() * 1.25)
-    for panel, (row, drop) in zip(axes, maps, strict=True):
-        plot_deployment(panel, study.part(row).scenario, *drop)
-        set_title(panel, f"{curve_label(row)}: {drop[2].sum()} links at {value_label('snr_db', snr_db)}")
+    for panel, (scenario, drop, title) in zip(axes, maps, strict=True):
+        plot_deployment(panel, scenario, *drop)
+        set_title(panel, title)
+    if choices.title:
+        figure.suptitle(choices.title, fontsize=font_size("axes.titlesize"), wrap=True, **AS_TEXT)
     add_legend(figure)
+    fit_labels(*axes)
     return figure
 
 
-def usual_x(study: Study) -> str:
-    """The SNR if it varies, and otherwise the first swept key or what else there is."""
-    snrs = study.summary.snr_db.nunique()
+def metric_figure(
+    study: Study, x: str | Sequence[str], y: str | Sequence[str], choices: Choices | None = None
+) -> Figure:
+    return figure_of(chart_of(study.parts, x, y, choices or Choices()))
+
+
+def _rows(study: Study, choices: Choices) -> pd.DataFrame:
+    if study.summary.empty:
+        raise InputError(f"{study.folder} has no finished trials yet.")
+    return chosen_rows(study.summary, study.swept, choices.where, every_iteration=True)
+
+
+def _usual_x(study: Study, rows: pd.DataFrame) -> str:
+    """The SNR if it varies, and otherwise the first swept key that does, or what else there is."""
+    snrs = rows.snr_db.nunique()
     if snrs > 1 or (snrs and not study.swept):
         return "snr_db"
-    return study.swept[0] if study.swept else "selector"
+    # A user's links are the curves, if anything else can be the axis.
+    keys = sorted(study.swept, key=lambda key: (rows[key].nunique() == 1, key == LINK))
+    return keys[0] if keys else "selector"
 
 
 def save_ber(study: Study) -> Path | None:
-    """None if there are too many curves for a plot."""
+    """None if there are too many curves for a plot, or if the file cannot be replaced."""
     try:
-        return save(metric_figure(study, usual_x(study), "ber"), study.folder / "ber", ("png",))
+        figure = metric_figure(study, _usual_x(study, _rows(study, Choices())), "ber")
+        return save(figure, study.folder / "ber", ("png",))
     except InputError:
+        return None
+    except PermissionError:
+        warnings.warn(
+            f"{study.folder / 'ber.png'} could not be replaced. Is it open in another program?", stacklevel=2
+        )
         return None
 
 
-def _chosen_snr(study: Study, snr_db: float | None) -> float:
-    """By default the nearest to 10 dB. It is NaN if the study ran only at the scenario's own powers."""
-    if study.summary.empty:
-        raise InputError(f"{study.folder} has no finished trials yet.")
-    snrs = sorted(study.summary.snr_db.dropna().unique())
-    if snr_db is not None and snr_db not in snrs:
-        listed = ", ".join(f"{snr:g}" for snr in snrs) or "none"
-        raise InputError(f"The study has no SNR {snr_db:g}. It has: {listed}.")
-    return min(snrs, key=lambda snr: abs(snr - 10), default=np.nan) if snr_db is None else snr_db
+def _at_snr(choices: Choices, snr_db: float) -> Choices:
+    return choices._replace(where={**(choices.where or {}), "snr_db": snr_db})
 
 
 def save_one(
-    study: Study, x: str | None, y: str | None, target: Target, snr_db: float | None, out: Path | None
+    study: Study, x: Sequence[str], y: Sequence[str], choices: Choices, snr_db: float | None, out: Path
 ) -> Path:
-    """One metric against one key, in a file that is named after both."""
-    y = y or ("required_snr" if any(value is not None for value in target.values()) else "ber")
-    if y == "required_snr" and snr_db is not None:
-        raise InputError("required_snr takes all SNRs of the study. Leave out --snr-db.")
-    x = x or {"cdf": "goodput", "required_snr": [*study.swept, "selector"][0]}.get(y) or usual_x(study)
-    figure = metric_figure(study, x, y, target, None if snr_db is None else _chosen_snr(study, snr_db))
-    (out or study.folder).mkdir(parents=True, exist_ok=True)
-    return save(figure, (out or study.folder) / (f"{x}_cdf" if y == "cdf" else f"{y}_vs_{x}"))
+    """Metrics against one key, in a file that is named after them."""
+    y = listed("y", y or ("ber" if (choices.bler, choices.ber) == (None, None) else "required_snr"))
+    if snr_db is not None:
+        if y == ["required_snr"]:
+            raise InputError("required_snr takes all SNRs of the study. Leave out --snr-db.")
+        choices = _at_snr(choices, snr_db)
+    usual = {"cdf": "goodput", "required_snr": [*study.swept, "selector"][0]}
+    x = listed("x", x or usual.get(y[0]) or _usual_x(study, _rows(study, choices)))
+    figure = metric_figure(study, x, y, choices)
+    out.mkdir(parents=True, exist_ok=True)
+    return save(figure, out / ("+".join(x) + "_cdf" if y == ["cdf"] else f"{'+'.join(y)}_vs_{x[0]}"))
 
 
-def _usual_figures(study: Study, snr_db: float) -> Iterator[tuple[str, Figure | None]]:
-    x, chosen = usual_x(study), study.final[at_snr(study.final, snr_db)]
+def _usual_figures(
+    study: Study, choices: Choices, snr_db: float | None
+) -> Iterator[tuple[str, Figure | None]]:
+    """Those that show one SNR are by default at the nearest to 10 dB, or at the scenario's own powers."""
+    rows = _rows(study, choices)
+    if snr_db is None:
+        snr_db = min(sorted(rows.snr_db.dropna().unique()), key=lambda snr: abs(snr - 10), default=np.nan)
+    x, at_snr, chosen = _usual_x(study, rows), _at_snr(choices, snr_db), rows_with(rows, {"snr_db": snr_db})
     for metric in ("ber", "bler", "goodput"):
-        yield metric, metric_figure(study, x, metric)
-    yield "iterations", metric_figure(study, "iteration", "ber", snr_db=snr_db)
+        yield metric, metric_figure(study, x, metric, choices)
+    yield "iterations", metric_figure(study, "iteration", "ber", at_snr)
     if chosen.se_mean.notna().any():
-        yield "se_cdf", metric_figure(study, "se", "cdf", snr_db=snr_db)
+        yield "se_cdf", metric_figure(study, "se", "cdf", at_snr)
     if study.frames > 1:
-        yield "goodput_cdf", metric_figure(study, "goodput", "cdf", snr_db=snr_db)
-    by_links = metric_figure(study, "aps_per_user", "ber", snr_db=snr_db)
-    for axes in by_links.axes:
-        axes.set_xscale("log")
-    yield "aps_per_user", by_links
-    yield "map", map_figure(study, snr_db)
+        yield "goodput_cdf", metric_figure(study, "goodput", "cdf", at_snr)
+    yield "aps_per_user", metric_figure(study, "aps_per_user", "ber", at_snr)
+    yield "map", map_figure(study, at_snr)
 
 
-def save_all(study: Study, snr_db: float | None = None, out: Path | None = None) -> Iterator[Path]:
-    snr_db = _chosen_snr(study, snr_db)
-    (out or study.folder).mkdir(parents=True, exist_ok=True)
-    for name, figure in _usual_figures(study, snr_db):
+def save_all(study: Study, choices: Choices, snr_db: float | None, out: Path) -> Iterator[Path]:
+    for name, figure in _usual_figures(study, choices, snr_db):
         if figure is not None:
-            yield save(figure, (out or study.folder) / name)
+            out.mkdir(parents=True, exist_ok=True)
+            yield save(figure, out / name)

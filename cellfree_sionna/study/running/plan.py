@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..storage.records import POINT, Record, blocks_of, last_entries
+from ..storage.records import POINT, Record, bits_of, last_entries
 from .job import Job, Point, Task
 from .stopping import StopRule, Tally
 
@@ -20,11 +20,11 @@ class Plan:
     def __init__(self, job: Job, rule: StopRule, k: int, stored: pa.Table) -> None:
         self._trials, self._k, self._next = rule.trials, k, 0
         self._tallies = {point: Tally(rule) for point in job.points}
-        #: The last iteration's bit errors and block errors, and the blocks, of trials not yet passed
+        #: The last iteration's bit errors and block errors, and the bits, of trials not yet passed
         self._waiting: dict[Point, dict[int, tuple[int, int, int]]] = {point: {} for point in job.points}
-        needed = [*POINT, "seed", "trial", "bit_errors", "block_errors", "blocks", "users"]
+        needed = [*POINT, "seed", "trial", "bit_errors", "block_errors", "blocks", "users", "user_bits"]
         stored = stored.select(needed).filter(pc.field("seed") == job.seed)
-        counts = last_entries(stored["bit_errors"]), last_entries(stored["block_errors"]), blocks_of(stored)
+        counts = last_entries(stored["bit_errors"]), last_entries(stored["block_errors"]), bits_of(stored, k)
         trials = stored["trial"].to_numpy()
         numbered = stored.select(POINT).append_column("row", pa.array(np.arange(len(stored))))
         for group in numbered.group_by(POINT, use_threads=False).aggregate([("row", "list")]).to_pylist():
@@ -67,16 +67,19 @@ class Plan:
                 self._pass_waiting()
             if record["trial"] == self._next and self._tallies[point := _point(record)].is_open:
                 errors = int(record["bit_errors"][-1]), int(record["block_errors"][-1])
-                self._waiting[point][record["trial"]] = *errors, int(record["blocks"])
+                self._waiting[point][record["trial"]] = *errors, self._bits(record)
                 kept.append(record)
         self._pass_waiting()
         return kept
 
+    def _bits(self, record: Record) -> int:
+        by_user = record.get("user_bits")
+        return int(record["blocks"] * self._k if by_user is None else np.sum(by_user))
+
     def _pass_waiting(self) -> None:
         while self._next < self._trials and self._open() and not self._missing(self._next):
             for point in self._open():
-                bit_errors, block_errors, blocks = self._waiting[point].pop(self._next)
-                self._tallies[point].add(bit_errors, block_errors, blocks * self._k)
+                self._tallies[point].add(*self._waiting[point].pop(self._next))
             self._next += 1
 
 

@@ -14,7 +14,7 @@ from ...errors import InputError
 Record = dict[str, Any]
 POINT = ["selector", "receiver", "snr_db"]
 KEY = [*POINT, "seed", "trial"]
-#: A line added here is stored, is empty for older records, and appears in the tables and in `compare`.
+#: A line added here is stored, is empty for older records, and appears in `Study.trials`.
 PER_ITERATION = {
     "bit_errors": pa.int64(),
     "block_errors": pa.int64(),
@@ -28,20 +28,30 @@ PER_ITERATION = {
     "busiest_ap_bits": pa.float64(),
     "round_trips": pa.float64(),
 }
-PER_USER = ["se", "se_frame"]
-#: Counts of a drop's frames: by user, and by iteration and then user
-_BLOCKS_PER_USER = ["user_blocks", "user_block_errors"]
-#: One row per point and trial. Counts and costs are sums over the trial's frames, and SEs are means.
+SPECTRAL_EFFICIENCIES = ["se", "se_frame", "se_measured"]
+_PER_USER = {
+    **dict.fromkeys(SPECTRAL_EFFICIENCIES, pa.float32()),
+    "user_blocks": pa.uint16(),
+    "user_block_errors": pa.uint16(),  # by iteration, and then by user
+    # Only runs with HARQ or link adaptation have the rest, which are those of the last iteration.
+    "user_bits": pa.int64(),
+    "user_delivered_bits": pa.int64(),
+    "user_finished": pa.uint16(),  # blocks acknowledged or given up
+    "user_given_up": pa.uint16(),
+    "user_transmissions": pa.uint16(),  # of the finished blocks
+    "user_mcs": pa.float32(),
+}
+#: One row per point and trial. Counts and costs are sums over the trial's frames, and SEs and MCSs are means.
+#: Blocks, bits and their errors are those of first transmissions.
 SCHEMA = pa.schema(
     [
         *zip(KEY, (pa.string(), pa.string(), pa.float64(), pa.int64(), pa.int64()), strict=True),
         ("users", pa.int64()),
         *((name, pa.list_(kind)) for name, kind in PER_ITERATION.items()),
-        *((name, pa.list_(pa.float32())) for name in PER_USER),
+        *((name, pa.list_(kind)) for name, kind in _PER_USER.items()),
         ("serving", pa.binary()),
         ("positions", pa.list_(pa.float64())),
         ("blocks", pa.int64()),
-        *((name, pa.list_(pa.uint16())) for name in _BLOCKS_PER_USER),
         ("fingerprint", pa.string()),
     ]
 )
@@ -56,7 +66,7 @@ def as_table(records: list[Record]) -> pa.Table:
     columns = []
     for name, kind in zip(SCHEMA.names, SCHEMA.types, strict=True):
         values = [record.get(name) for record in records]
-        if name in PER_ITERATION or name in PER_USER or name in _BLOCKS_PER_USER:
+        if name in PER_ITERATION or name in _PER_USER:
             lists = [None if v is None or np.ndim(v) == 0 else np.asarray(v, float) for v in values]
             columns.append(pa.array(lists, pa.list_(pa.float64()), from_pandas=True).cast(kind))
         else:
@@ -111,6 +121,9 @@ def flat(column: pa.ChunkedArray, sizes: np.ndarray) -> np.ndarray:
     values = pc.list_flatten(column).to_numpy()
     if not column.null_count:
         return values
+    if column.null_count == len(column):
+        # A column that these records never had takes no memory.
+        return np.broadcast_to(np.float32(np.nan), sizes.sum())
     filled = np.full(sizes.sum(), np.nan, np.result_type(values.dtype, np.float32))
     filled[np.repeat(column.is_valid().to_numpy(), sizes)] = values
     return filled
@@ -125,3 +138,12 @@ def last_entries(column: pa.ChunkedArray) -> np.ndarray:
 def blocks_of(table: pa.Table) -> np.ndarray:
     """The codewords sent in each record. Formats 1 and 2 have one for each user."""
     return pc.coalesce(table["blocks"], table["users"]).to_numpy()
+
+
+def bits_of(table: pa.Table, k: int) -> np.ndarray:
+    """The information bits sent in each record. Without a count by user, each codeword has `k`."""
+    sizes, bits = lengths(table["user_bits"]), blocks_of(table) * k
+    if (is_counted := sizes > 0).any():
+        by_user = pc.list_flatten(table["user_bits"]).to_numpy()
+        bits[is_counted] = np.add.reduceat(by_user, (sizes.cumsum() - sizes)[is_counted])
+    return bits
