@@ -10,6 +10,7 @@ from scipy.constants import speed_of_light
 
 from cellfree_sionna.channel import raytracing
 from cellfree_sionna.channel.raytracing import traced
+from cellfree_sionna.channel.scene import load_scene, roofs
 from cellfree_sionna.channel.sources import TracedPaths
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.numerics.seeds import as_seed
@@ -103,7 +104,7 @@ def test_a_grid_gets_the_ray_tracers_own_frequency_response(screen):
     _, h = TracedPaths(scenario, tf.complex128).draw(2, as_seed(0))
 
     rt = importlib.import_module("sionna.rt")
-    scene = raytracing._load_scene(rt, screen, 2e9)
+    scene = load_scene(screen, 2e9)
     # The first antenna stands at the AP's position, and each next one half a wavelength towards −y.
     antennas = aps - np.outer(np.arange(4), [0, speed_of_light / 4e9, 0])
     scene.add(rt.Transmitter("user", position=users[0]))
@@ -134,5 +135,5 @@ def test_diffraction_and_scattering_add_paths_and_the_map_has_roofs(ray_tracer):
         return traced(scenario).network.paths.shape[2]
 
     assert paths() < min(paths(diffraction=True), paths(scattering_coefficient=0.3))
-    corners = raytracing.roofs("simple_street_canyon", 2e9)
+    corners = roofs("simple_street_canyon", 2e9)
     assert len(corners) >= 12 and abs(corners[..., 1]).min() > 5
