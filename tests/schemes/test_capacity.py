@@ -16,6 +16,7 @@ from cellfree_sionna.processing.fronthaul import residuals
 from cellfree_sionna.processing.fronthaul.budget import Budget
 from cellfree_sionna.processing.fronthaul.carrier import Fronthaul
 from cellfree_sionna.processing.joint_estimation import Samples
+from cellfree_sionna.schemes.decode_first.knowledge import Knowledge
 from cellfree_sionna.signals.estimates import SoftSymbols
 from tests.processing.frames import on_grid, receive
 from tests.support import normal, tiny, view_of
@@ -86,6 +87,32 @@ def test_the_cpu_knows_only_what_arrived():
     usual = receive(view, receiver)[0].llr
     assert np.any(usual) and np.any(changes["y"] != seen.y)
     assert_array_equal(receive(view, receiver, **changes)[0].llr, usual)
+
+
+def test_a_duplicate_is_asked_for_only_after_the_bits_have_arrived(monkeypatch):
+    def receive_with(requests, check):
+        monkeypatch.setattr(Knowledge, "drop_duplicate_codewords", check)
+        return receive(frames("block", 8.0), f"decode-first:capacity=900:price=0:requests={requests}")[1]
+
+    def doubt_all(known):
+        return known._replace(missing=tf.ones_like(known.missing))
+
+    trusting = receive_with(0, lambda known: known)["fronthaul_bits"]
+    assert_array_equal(receive_with(0, doubt_all)["fronthaul_bits"], trusting)
+    assert (receive_with(1, doubt_all)["fronthaul_bits"] > trusting).all()
+
+
+def test_estimates_that_do_not_follow_from_the_pilots_are_sent_or_refused():
+    view = frames("block", 8.0)
+    # Only the first frame has estimates of its own.
+    own = view.observation.h_hat * np.array([-1, 1, 1, 1, 1, 1])[:, None, None, None]
+    exact, _ = receive(view, "centralized-ic", h_hat=own)
+    fine, sent = receive(view, "centralized-ic:bits=12", h_hat=own)
+    assert_allclose(fine.llr, exact.llr, rtol=0.05, atol=0.5)
+    further_bits = sent["fronthaul_bits"] - receive(view, "centralized-ic:bits=12")[1]["fronthaul_bits"]
+    assert further_bits[0] > 2 * 14 * own[0].shape.num_elements() and not further_bits[1:].any()
+    with pytest.raises(InputError, match="ignore the estimates of your channel layer"):
+        receive(view, "decode-first:capacity=900", h_hat=own)
 
 
 def test_it_beats_jed_on_as_many_bits_per_ap():

@@ -74,6 +74,14 @@ def test_a_false_decoding_does_harm_unless_its_twin_gives_it_away():
     assert not run("decode-first:price=0")[0].any()
 
 
+def test_the_first_request_cannot_know_of_a_duplicate():
+    run = made_up([[30, 0], [30, 0], [30, 0], [0, 0.5]], [[0, 30], [30, 0], [30, 0], [0, 0.5]])
+    unasked, once, twice = (run(f"decode-first:price=0:requests={number}")[1] for number in range(3))
+    assert once == unasked
+    # The CPU then waits for the reports, and for the output.
+    assert twice["round_trips"] == 3
+
+
 def test_steps_are_taken_by_sinr_per_bit_up_to_the_target_or_the_price():
     # With 2 bits, these add 0.42, 0.26 and 0.04 in 2 bits each, and a further bit adds 0.06, 0.03 and 0.004.
     sinr = tf.constant([[[0.05], [0.5], [0.3]]])

@@ -7,7 +7,16 @@ variance 1. So what arrives is an observation like any other, and every centrali
 import tensorflow as tf
 
 from ...numerics import small_matrices
-from ...numerics.linalg import abs_squared, as_complex, dimensions, matmul, merge_axes, safe_sqrt, scaled
+from ...numerics.linalg import (
+    abs_squared,
+    as_complex,
+    dimensions,
+    matmul,
+    merge_axes,
+    safe_sqrt,
+    scaled,
+    tiny,
+)
 from ...numerics.links import count
 from ...signals.observation import Observation, Slot
 from .. import ranking
@@ -18,6 +27,8 @@ from .quantizers import MAX_BITS
 
 #: What it takes to tell an AP the bits of one direction
 _ORDER_BITS = MAX_BITS.bit_length()
+#: Two ways to compute a sum agree within this part of its terms' magnitudes.
+_ROUNDING = 1e-4
 
 
 def spread_bits(strength: tf.Tensor, working: tf.Tensor, bits: int) -> tf.Tensor:
@@ -86,25 +97,40 @@ def send_frame(
     )
 
 
-def _estimated_there(fronthaul: Fronthaul, seen: Observation, ap: tf.Tensor, bits: int) -> Observation:
-    """The estimates from the pilots that arrive, without any data.
+def follows_from_pilots(seen: Observation) -> tf.Tensor:
+    """[batch], whether the CPU can compute the APs' estimates from their pilots and long-term statistics.
 
-    Estimates that do not follow from the pilots must be sent too: a genie's, and those that know the phase
-    of a line of sight, whose estimator has a further column.
+    It cannot compute a genie's, those of a user's own estimator, or those that know the phase of a line of
+    sight, whose estimator has a further column.
     """
+    size = seen.y.shape[2]
+    estimator = seen.estimator[..., :size]
+    misfit = tf.abs(seen.h_hat - _estimates(estimator, seen.y_pilot, seen.pilot))
+    rounding = _ROUNDING * _estimates(tf.abs(estimator), tf.abs(seen.y_pilot), seen.pilot) + tiny(
+        seen.y.dtype
+    )
+    return tf.reduce_all(misfit <= rounding, (1, 2, 3)) & ~seen.perfect & (seen.estimator.shape[4] == size)
+
+
+def _estimates(estimator: tf.Tensor, y_pilot: tf.Tensor, pilot: tf.Tensor) -> tf.Tensor:
+    own_pilot = tf.gather(tf.linalg.matrix_transpose(y_pilot), pilot, axis=2, batch_dims=1)
+    return tf.linalg.matrix_transpose(tf.squeeze(matmul(estimator, own_pilot[..., None]), -1))
+
+
+def _estimated_there(fronthaul: Fronthaul, seen: Observation, ap: tf.Tensor, bits: int) -> Observation:
+    """The estimates from the pilots that arrive, without any data. Those that do not follow are sent too."""
 
     def send(values: tf.Tensor, ap: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         arrived, distortion, _ = fronthaul.send_fixed_point(merge_axes(merge_axes(values)), ap, bits)
         return tf.reshape(arrived, dimensions(values)), tf.reshape(distortion, dimensions(values)[:3])
 
-    size = seen.y.shape[2]
-    from_pilots = ~seen.perfect & (seen.estimator.shape[4] == size)
-    estimator = tf.where(from_pilots, seen.estimator[..., :size], 0)
+    _, num_aps, size, _ = dimensions(seen.y)
+    from_pilots = follows_from_pilots(seen)
+    estimator = tf.where(from_pilots[:, None, None, None, None], seen.estimator[..., :size], 0)
     y_pilot, distortion = send(seen.y_pilot, ap)
-    own_pilot = tf.gather(tf.linalg.matrix_transpose(y_pilot), seen.pilot, axis=2, batch_dims=1)
-    h_hat = tf.linalg.matrix_transpose(tf.squeeze(matmul(estimator, own_pilot[..., None]), -1))
+    h_hat = _estimates(estimator, y_pilot, seen.pilot)
     added = matmul(scaled(estimator, distortion[:, :, None, None]), estimator, adjoint_b=True)
-    given, distortion = send(seen.h_hat, tf.where(from_pilots, -1, ap))
+    given, distortion = send(seen.h_hat, tf.where(tf.repeat(from_pilots, num_aps * size), -1, ap))
     added += tf.linalg.diag(as_complex(distortion))[:, :, None]
     return seen._replace(
         y=tf.zeros_like(seen.y),

@@ -45,7 +45,7 @@ class DecodingAps:
         self.claims = view.fronthaul.send_choice(decoded, candidates)
 
     def deliver(self) -> Knowledge:
-        """The CPU asks one AP for the information bits of each decoded user."""
+        """The CPU asks one AP for the information bits of each decoded user. They are not yet checked."""
         view, fronthaul = self._view, self._view.fronthaul
         senders = self._strongest(self.claims) if self.budget is None else self._senders_within(self.budget)
         senders = fronthaul.send_choice(senders, self.claims, down=True)
@@ -64,7 +64,7 @@ class DecodingAps:
             missing=view.active & ~delivered,
             unconfirmed=delivered & (count(self.claims, 1) == 1),
             decodings=self.local.decodings,
-        ).drop_duplicate_codewords()
+        )
 
     def _strongest(self, links: tf.Tensor) -> tf.Tensor:
         return ranking.strongest(tf.where(links, self._view.gain, -1)) & links

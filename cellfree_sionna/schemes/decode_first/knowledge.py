@@ -44,9 +44,10 @@ class Knowledge(NamedTuple):
             unconfirmed=self.unconfirmed & ~doubted,
         )
 
-    def missing_share(self, active: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        """[batch], the part of the `active` users who are missing."""
-        return tf.math.divide_no_nan(count(self.missing, 1, dtype), count(active, 1, dtype))
+
+def share_of_users(view: View, users: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    """[batch], the part of the active users that the mask `users` holds."""
+    return tf.math.divide_no_nan(count(users, 1, dtype), count(view.active, 1, dtype))
 
 
 class JointDetector(Protocol):
@@ -96,12 +97,17 @@ def _after_decoding(view: View, known: Knowledge, missing: Links, llr: tf.Tensor
 
 def request_until_decoded(
     view: View,
-    request: Callable[[tf.Tensor, Knowledge, _Held], tuple[Knowledge, _Held]],
-    known: Knowledge,
+    request: Callable[[tf.Tensor, tf.Tensor, Knowledge, _Held], tuple[Knowledge, _Held]],
+    delivered: Knowledge,
     held: _Held,
     most: int,
 ) -> tuple[Knowledge, _Held]:
-    """Call `request(number, known, held)` for the numbers from 0 to `most` − 1, while a user is missing."""
+    """Call `request(number, asked_for, known, held)` for the numbers below `most`, while a user is missing.
+
+    The request is for the users `asked_for`, and `known` is what the CPU knows when the answer arrives.
+    They differ in the first request. It leaves with that for the `delivered` bits, so it cannot ask for the
+    users whose bits then turn out to be duplicates.
+    """
     fronthaul = view.fronthaul
 
     # A loop in a graph can have no side effect, so the count of bits is part of its state.
@@ -110,10 +116,11 @@ def request_until_decoded(
     ) -> tuple[Knowledge, _Held, tf.Tensor, Traffic]:
         known, held, number, traffic = state
         fronthaul.traffic = traffic
-        known, held = request(number, known, held)
+        asked_for = tf.where(number == 0, delivered.missing, known.missing)
+        known, held = request(number, asked_for, known, held)
         return known, held, number + 1, fronthaul.traffic
 
-    start = known, held, tf.constant(0), fronthaul.traffic
+    start = delivered.drop_duplicate_codewords(), held, tf.constant(0), fronthaul.traffic
     known, held, _, traffic = repeat_while(lambda state: tf.reduce_any(state[0].missing), step, start, most)
     fronthaul.traffic = traffic
     return known, held

@@ -19,7 +19,7 @@ from ...processing.fronthaul.quantizers import num_reals
 from ...processing.pooling import Outputs, Pool
 from ..view import View
 from .delivery import DecodingAps, shannon_limit
-from .knowledge import Knowledge, decode_missing, request_until_decoded
+from .knowledge import Knowledge, decode_missing, request_until_decoded, share_of_users
 
 #: What a user's reported SINRs must add up to, in the first request and in the last but one
 _TARGETS = 0.4, 1.35
@@ -171,15 +171,15 @@ def request_outputs(
     undecoded = aps.links.serving & ~aps.claims
     targets = tf.constant([*np.geomspace(*_TARGETS, max(requests - 1, 0)), np.inf], real)
 
-    def request(number: tf.Tensor, known: Knowledge, held: Held) -> tuple[Knowledge, Held]:
-        missing = known.missing[:, None]
-        held, asked = answers.reports(held, missing, undecoded & ~held.reported)
+    def request(
+        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: Held
+    ) -> tuple[Knowledge, Held]:
+        held, asked = answers.reports(held, asked_for[:, None], undecoded & ~held.reported)
         # The first reports come with the decoded bits.
         view.fronthaul.round_trip(tf.reduce_any(asked, (1, 2)) & (number > 0))
-        least_worth = price * known.missing_share(view.active, real)
-        depth = wanted_depth(
-            tf.where(missing, held.sinr, 0), bits, shannon_limit(view), targets[number], least_worth
-        )
+        least_worth = price * share_of_users(view, known.missing, real)
+        sinr = tf.where(known.missing[:, None], held.sinr, 0)
+        depth = wanted_depth(sinr, bits, shannon_limit(view), targets[number], least_worth)
         held, asked_output = answers.outputs(held, depth > 0)
         held, asked_bit = answers.further_bit(held, depth == 2)
         view.fronthaul.round_trip(tf.reduce_any(asked_output | asked_bit, (1, 2)))

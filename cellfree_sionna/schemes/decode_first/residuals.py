@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...channel import pilots
+from ...numerics.checks import require
 from ...numerics.linalg import (
     as_complex,
     dimensions,
@@ -26,12 +27,13 @@ from ...processing.fronthaul import residuals
 from ...processing.fronthaul.budget import Budget
 from ...processing.fronthaul.carrier import subset_bits
 from ...processing.fronthaul.residuals import Description
+from ...processing.fronthaul.samples import follows_from_pilots
 from ...processing.joint_estimation import Samples
 from ...processing.local_decoding import certain
 from ...signals.observation import Observation
 from ..view import View
 from .delivery import DecodingAps, shannon_limit, strongest_links
-from .knowledge import Knowledge, decode_missing, request_until_decoded
+from .knowledge import Knowledge, decode_missing, request_until_decoded, share_of_users
 
 #: A missing user is asked for at this many APs, its strongest.
 _APS_ASKED = 24
@@ -138,14 +140,21 @@ def request_residuals(
 
     Also returns the links for which samples were sent.
     """
+    require(
+        follows_from_pilots(_block(view)),
+        "With a capacity, decode-first estimates the channels from the pilots at the CPU, and would ignore "
+        "the estimates of your channel layer. Leave out the option capacity.",
+    )
     fronthaul, residual = view.fronthaul, without_decoded_users(view, aps)
     _, _, num_antennas, num_samples = dimensions(residual)
     covariance = plus_identity(summed_covariance(view, ~aps.claims))
     nearby, most_bits = strongest_links(view, _APS_ASKED) & ~aps.claims, bits + 1
     order_bits = most_bits.bit_length()
 
-    def request(number: tf.Tensor, known: Knowledge, held: Held) -> tuple[Knowledge, Held]:
-        wanted = nearby & known.missing[:, None]
+    def request(
+        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: Held
+    ) -> tuple[Knowledge, Held]:
+        wanted = nearby & asked_for[:, None]
         signal = summed_covariance(view, wanted)
         unknown = held.description.error_covariance(covariance)
         directions = residuals.directions_for(signal, unknown)
@@ -155,7 +164,7 @@ def request_residuals(
         left = budget.left() - asking - num_antennas * order_bits
         one_bit = residuals.bits_for(1, 1, num_samples)
         allowance = tf.where(number == requests, left, tf.minimum(left, left * _SPENT_AT_ONCE + one_bit / 2))
-        least_worth = price * known.missing_share(view.active, tf.float64)
+        least_worth = price * share_of_users(view, asked_for, tf.float64)
         depth = spend(worth, least_worth, allowance, num_samples)
         asked = tf.reduce_any(depth > 0, 2)
         wanted = fronthaul.send_choice(wanted & asked[..., None], nearby, down=True)
@@ -167,9 +176,11 @@ def request_residuals(
         has_news = tf.reduce_any(asked, 1)
         # The first request goes out with that for the decoded bits.
         fronthaul.round_trip(has_news & (number > 0))
-        # Where no AP has anything left that is worth sending, the CPU gives the missing users up.
+        # Where no AP has anything left that is worth sending, the CPU gives up those that it asked for.
+        waiting = known.missing & ~asked_for & ~has_news[:, None]
         known = known._replace(missing=known.missing & has_news[:, None])
         known = decode_missing(view, known, samples_at_cpu(view, aps.claims, description))
+        known = known._replace(missing=known.missing | waiting)
         return known, Held(description, held.links | wanted)
 
     nothing = Held(Description.empty(residual), tf.zeros_like(nearby))

@@ -16,11 +16,11 @@ from ...signals.observation import Slot
 from ..decode_first.delivery import DecodingAps, strongest_links
 from ..decode_first.outputs import request_outputs
 from ..decode_first.residuals import request_residuals
-from ..traits import built_in
+from ..traits import DEMAPPING, built_in
 from ..view import View
 
 
-@built_in(iterative=False, uses=("combiner", "demapper"))
+@built_in(iterative=False, uses=("combiner", "demapper"), reads=(*DEMAPPING, "outer_iterations", "combiner"))
 def decode_first(
     view: View,
     *,
