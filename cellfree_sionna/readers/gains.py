@@ -106,7 +106,7 @@ def gains_from_text(text: str, located: Container[str], linear: bool) -> np.ndar
     while start < len(columns) - 1 and _is_index(table, columns[start], labels[start] if header else None):
         start += 1
     stop = len(columns)
-    while stop > start + 1 and labels[stop - 1].isalpha() and table.holds_names(columns[stop - 1]):
+    while stop > start + 1 and _is_trailing_index(table, columns[stop - 1], labels[stop - 1]):
         stop -= 1
     gains = table.numbers(columns[start:stop])
     heading = " ".join(cell for row in table.heading for cell in row.cells)
@@ -186,11 +186,22 @@ def _is_index(table: Table, column: int, label: str | None) -> bool:
     cells = table.column(column)
     if all(map(is_name, cells)):
         return True
-    if label is not None and not any(map(str.isdigit, label)):
-        is_corner = all(word in KINDS or word in INDEX_LABELS for word in words(label))
-        if is_corner and not any(cell.startswith("-") for cell in cells):
-            return True
-    return _are_ids(cells, table.column(table.columns[-1]))
+    return (label is not None and _is_labelled_index(label, cells)) or _are_ids(
+        cells, table.column(table.columns[-1])
+    )
+
+
+def _is_trailing_index(table: Table, column: int, label: str) -> bool:
+    holds_names = label.isalpha() and table.holds_names(column)
+    cells = table.column(column)
+    return holds_names or (
+        bool(label) and _is_labelled_index(label, cells) and all(map(str.isdecimal, cells))
+    )
+
+
+def _is_labelled_index(label: str, cells: Sequence[str]) -> bool:
+    is_corner = all(word in KINDS or word in INDEX_LABELS for word in words(label))
+    return is_corner and not any(map(str.isdigit, label)) and not any(cell.startswith("-") for cell in cells)
 
 
 def _ap_or_user(labels: Sequence[str]) -> str | None:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .files import load_text, reading
 from .formats import binary_format, load_array
 from .limits import MOST_NODES, MOST_POSITIONS_BYTES
-from .table import COMMENT, LOOKALIKES, Table, TextRow, is_counting, is_name, parse_table, words
+from .table import LOOKALIKES, Table, TextRow, is_comment, is_counting, is_name, parse_table, words
 
 _POSITION_NAMES = ("positions", "pos", "xy", "xyz", "coordinates", "locations")
 _COORDINATES = {
@@ -255,7 +255,7 @@ def _complex_vector(text: str) -> np.ndarray | None:
     text = text.translate(LOOKALIKES).replace("\xa0", " ")
     if not re.search(r"[\d.][ij]\b", text, re.IGNORECASE):
         return None
-    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if not COMMENT.match(line)}
+    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if not is_comment(line)}
     if not any(map(_INNER_SIGN.search, lines.values())):
         return None
     rows: dict[int, list[str]] = {}

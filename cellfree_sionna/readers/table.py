@@ -156,10 +156,14 @@ def _numbered_lines(text: str) -> dict[int, str]:
     return lines
 
 
+def is_comment(line: str) -> bool:
+    """A spreadsheet's #N/A is a value."""
+    return bool(COMMENT.match(line)) and not MISSING.match(line.lstrip(' "'))
+
+
 def _row(number: int, line: str, delimiter: str) -> TextRow:
     comment = COMMENT.match(line)
-    # A spreadsheet's #N/A is a value, and a lone # heads a column of row numbers.
-    if not comment or MISSING.match(line.lstrip(' "')):
+    if not (comment and is_comment(line)):
         return TextRow(number, _split(TRAILING_COMMENT.sub("", line), delimiter))
     content = line[comment.end() :]
     return TextRow(

@@ -56,6 +56,7 @@ def test_the_labels_of_a_table_of_gains_count():
     )
     for given in (
         pd.DataFrame(GAINS),
+        pd.DataFrame(GAINS, columns=["UE1", "UE2"]).assign(ap=[1, 2, 3]),
         pd.DataFrame(GAINS.T, columns=["AP 1", "AP 2", "AP 3"]),
         pd.DataFrame(GAINS[:, ::-1], columns=["UE2", "UE1"]).assign(id=[1, 2, 3])[["id", "UE2", "UE1"]],
         links.pivot(index="ap", columns="user", values="db"),

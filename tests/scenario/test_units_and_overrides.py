@@ -58,6 +58,7 @@ def test_complex_positions_as_text(tmp_path, text):
         "120,5+33,1i\n1+2i",
         "NaN+NaNi\n1+2i\n3+4i",
         "0.5,1+2i\n1,3+4i",
+        "#REF!,1+2i\n1,3+4i\n2,5+6i",
         "height,at\n6,1+2i\n9,3+4i",
         "0,1+2i\n1,\n2,3+4i",
         "1+2i\nlost",
