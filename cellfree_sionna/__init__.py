@@ -7,7 +7,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, require_sionna_1
-from .moved import keep_old_import_paths
 
 if TYPE_CHECKING:
     from .channel.pilot_patterns import reused_pilot_pattern as reused_pilot_pattern
@@ -40,7 +39,6 @@ if TYPE_CHECKING:
     from .study.run import run_study as run_study
 
 __version__ = "0.4.0"
-keep_old_import_paths()
 
 _WITH_TENSORFLOW = {
     "CellFreeChannel": "layers.channel",

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Integral
 from pathlib import Path
 from types import ModuleType
 
@@ -57,6 +58,12 @@ def check_name(kind: str, name: str, valid: Iterable[str]) -> str:
     if name not in names:
         raise unknown_name(kind, name, names)
     return name
+
+
+def whole_number(name: str, value: object, *, least: int = 1, most: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shortened(value)}.")
+    return int(value)
 
 
 def check_snr(*snrs_db: float) -> None:

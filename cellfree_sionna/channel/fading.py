@@ -63,12 +63,12 @@ def fade(root: tf.Tensor, normal: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | Non
 
 
 def phase_aware_estimator(
-    deployment: Deployment, power: tf.Tensor, num_pilots: int
+    deployment: Deployment, power: tf.Tensor, num_pilots: int, compiled: bool = False
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """`pilots.mmse_estimator` for the scattered part alone, with h̄ as a further column."""
     root, direct = deployment.root[..., :-1], deployment.root[..., -1:]
     scattered = deployment._replace(root=root, covariance=matmul(root, root, adjoint_b=True))
-    estimator, error = pilots.mmse_estimator(scattered, power, num_pilots)
+    estimator, error = pilots.mmse_estimator(scattered, power, num_pilots, compiled)
     return tf.concat([estimator, direct], 4), error
 
 

@@ -1,12 +1,14 @@
 """Pilot assignment, and MMSE channel estimation from shared pilots, (1)–(3)."""
 
+from functools import partial
+
 import tensorflow as tf
 
+from ..numerics import linalg
 from ..numerics.linalg import (
     as_complex,
     dimensions,
     loaded,
-    matmul,
     merge_axes,
     plus_identity,
     safe_sqrt,
@@ -43,7 +45,9 @@ def pilot_symbols(pilot: tf.Tensor, num_pilots: int, dtype: tf.DType) -> tf.Tens
     return tf.cast(tf.one_hot(pilot, num_pilots, dtype=dtype.real_dtype) * num_pilots**0.5, dtype)
 
 
-def mmse_estimator(deployment: Deployment, power: tf.Tensor, num_pilots: int) -> tuple[tf.Tensor, tf.Tensor]:
+def mmse_estimator(
+    deployment: Deployment, power: tf.Tensor, num_pilots: int, compiled: bool = False
+) -> tuple[tf.Tensor, tf.Tensor]:
     """The matrices A = √(ητp)·R Φ⁻¹ that turn a received pilot into ĥ, and the error covariances C.
 
     Both have the shape of R. At a high SNR, R − ητp·R Φ⁻¹ R is a small difference of large terms, and
@@ -59,15 +63,21 @@ def mmse_estimator(deployment: Deployment, power: tf.Tensor, num_pilots: int) ->
             covariance, root = (
                 part[:, start : start + step] for part in (deployment.covariance, deployment.root)
             )
-        parts.append(_estimator_at_aps(covariance, root, deployment.pilot, power, num_pilots))
+        parts.append(_estimator_at_aps(covariance, root, deployment.pilot, power, num_pilots, compiled))
     estimators, errors = zip(*parts, strict=True)
     return tf.concat(estimators, 1), tf.concat(errors, 1)
 
 
 def _estimator_at_aps(
-    covariance: tf.Tensor, root: tf.Tensor, pilot: tf.Tensor, power: tf.Tensor, num_pilots: int
+    covariance: tf.Tensor,
+    root: tf.Tensor,
+    pilot: tf.Tensor,
+    power: tf.Tensor,
+    num_pilots: int,
+    compiled: bool,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     dtype, (batch, num_aps, _, size, _) = root.dtype, dimensions(root)
+    matmul = partial(linalg.matmul, compiled=compiled)
     covariance, root = (tf.cast(part, tf.complex128) for part in (covariance, root))
     energy = tf.cast(power, tf.float64) * num_pilots
     # [batch, 1, num_pilots, num_users]

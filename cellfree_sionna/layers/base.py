@@ -1,6 +1,7 @@
 """What all layers have in common."""
 
 import inspect
+import warnings
 from os import PathLike
 from types import ModuleType
 from typing import Any, Self, TypeAlias, TypeVar
@@ -12,8 +13,9 @@ from sionna.phy import config
 from ..errors import InputError, check_name, shortened
 from ..fec.saving import decoder_from_config
 from ..numerics.checks import Arguments
+from ..numerics.overrides import overrides, step_names
+from ..numerics.symbolic import layers_inside, take_any_arguments
 from ..numerics.symbolic import serializable as serializable
-from ..numerics.symbolic import take_any_arguments
 from ..scenario import Scenario
 
 #: A scenario, a built-in name, a path, or the plain values that a saved layer holds
@@ -80,6 +82,22 @@ class Layer(keras.layers.Layer):
 
     def arguments(self) -> Arguments:
         return Arguments(self.cdtype)
+
+    @property
+    def own_steps(self) -> set[str]:
+        """The steps that the user has overridden."""
+        return {name for name in step_names(type(self)) if overrides(self, name)}
+
+    def load_own_variables(self, store: object) -> None:
+        """Keras comes here before it loads the layers inside, and skips those that are not built yet."""
+        super().load_own_variables(store)
+        for layer in layers_inside(self):
+            if not layer.built and type(layer).build is not keras.Layer.build:
+                warnings.warn(
+                    f"The {type(layer).__name__} inside {type(self).__name__} has no weights yet, so none "
+                    "were loaded into it. Call the model once, and then load its weights.",
+                    stacklevel=2,
+                )
 
     def get_config(self) -> Config:
         if _is_users(type(self).__init__) and not _is_users(type(self).get_config):

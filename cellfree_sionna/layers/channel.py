@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..numerics.checks import Arguments, require, warn_unused
 from ..numerics.linalg import dimensions, scaled
 from ..numerics.overrides import checked_output, overrides, step, step_name
-from ..numerics.per_drop import once_per_drop
 from ..numerics.seeds import Purpose, as_seed, complex_normal, seed_for
 from ..numerics.symbolic import as_record, entry_point
 from ..numerics.types import Seed, Size, TensorLike
@@ -92,6 +91,7 @@ class CellFreeChannel(Layer):
         seed: Seed = None,
         *,
         h: TensorLike | None = None,
+        estimator: tuple[tf.Tensor, tf.Tensor] | None = None,
     ) -> tuple[Observation | Slot, tf.Tensor]:
         """Send one frame per batch example.
 
@@ -105,6 +105,8 @@ class CellFreeChannel(Layer):
                 their `deployment`, from `deploy(covariance=...)`. On a coherence block they are shaped as the
                 result. On a grid they are `[batch, num_aps, num_ap_antennas, num_users, streams_per_user,
                 num_ofdm_symbols, num_subcarriers]`, where the last two may be 1.
+            estimator: The `estimator` and `error_covariance` of an earlier frame of the same drop at the
+                same powers, which spares computing them again.
 
         Returns:
             The `Observation`, or on a grid the `Slot`, and the true channel `h`, shaped as its estimate.
@@ -121,16 +123,10 @@ class CellFreeChannel(Layer):
         if deployment is None:
             deployment, h = self.draw_drops(batch, seed)
         deployment = self._repeated(deployment, batch)
-        power = deployment.power
-        if snr_db is not None:
-            power = power_at_snr(deployment.gain, power, frame.k / frame.n, arguments.snr_db(snr_db, batch))
-        elif isinstance(self._source, FileChannels | ModelChannels):
-            self._source.check_absolute_scale()
-        if active is not None:
-            power *= tf.cast(arguments.spread("active", active, [batch, num_users], bool), self.rdtype)
+        power = self._power(deployment, snr_db, active)
         if self._combs:
             return self._send_slot(self._combs, arguments, x, deployment, power, h, seed)
-        return self._send_block(arguments, x, deployment, power, h, seed)
+        return self._send_block(arguments, x, deployment, power, h, estimator, seed)
 
     @step
     @entry_point
@@ -235,6 +231,48 @@ class CellFreeChannel(Layer):
         _, h = self._source.draw(batch, drop_seed, seed)
         return h if self._combs else tf.squeeze(h, [4, 5, 6])
 
+    def estimator_for(
+        self,
+        batch: Size,
+        deployment: Deployment,
+        snr_db: TensorLike | None,
+        active: TensorLike | None,
+        compiled: bool,
+    ) -> tuple[tf.Tensor, tf.Tensor] | None:
+        """The `estimator` for `call`, or None if that has no use for one, or may change the drop."""
+        if self._combs or self.scenario.receiver.csi == "genie" or overrides(self, "call"):
+            return None
+        deployment = self._repeated(deployment, batch)
+        pilot_power = self._pilot_power(deployment, self._power(deployment, snr_db, active))
+        return self._estimator(deployment, pilot_power, compiled)
+
+    def _power(
+        self, deployment: Deployment, snr_db: TensorLike | None, active: TensorLike | None
+    ) -> tf.Tensor:
+        arguments, frame, power = self.arguments(), self.scenario.frame, deployment.power
+        batch, num_users = dimensions(power)
+        if snr_db is not None:
+            power = power_at_snr(deployment.gain, power, frame.k / frame.n, arguments.snr_db(snr_db, batch))
+        elif isinstance(self._source, FileChannels | ModelChannels):
+            self._source.check_absolute_scale()
+        if active is not None:
+            power *= tf.cast(arguments.spread("active", active, [batch, num_users], bool), self.rdtype)
+        return power
+
+    def _pilot_power(self, deployment: Deployment, power: tf.Tensor) -> tf.Tensor:
+        if (pilot_mw := self.scenario.power.pilot_mw) is None:
+            return power
+        return pilot_mw * snr_scale(power, deployment.power)[:, None] * tf.cast(power > 0, self.rdtype)
+
+    def _knows_phase(self, deployment: Deployment) -> bool:
+        return self.scenario.receiver.known_phase and deployment.root.shape[4] > deployment.root.shape[3]
+
+    def _estimator(
+        self, deployment: Deployment, pilot_power: tf.Tensor, compiled: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        matrices = fading.phase_aware_estimator if self._knows_phase(deployment) else pilots.mmse_estimator
+        return matrices(deployment, pilot_power, self.scenario.frame.num_pilots, compiled)
+
     def checked_data(self, h: tf.Tensor, x: tf.Tensor, power: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         y = self.received_data(h, x, power, seed)
         if not overrides(self, "received_data"):
@@ -293,23 +331,20 @@ class CellFreeChannel(Layer):
         deployment: Deployment,
         power: tf.Tensor,
         h: TensorLike | None,
+        known: tuple[tf.Tensor, tf.Tensor] | None,
         seed: tf.Tensor,
     ) -> tuple[Observation, tf.Tensor]:
         num_pilots, pilot_mw = self.scenario.frame.num_pilots, self.scenario.power.pilot_mw
         batch, num_aps, num_users, size, columns = dimensions(deployment.root)
-        pilot_power = power
-        if pilot_mw is not None:
-            sending = tf.cast(power > 0, self.rdtype)
-            pilot_power = pilot_mw * snr_scale(power, deployment.power)[:, None] * sending
+        pilot_power = self._pilot_power(deployment, power)
 
         def normal(purpose: Purpose, *shape: int) -> tf.Tensor:
             return complex_normal([batch, num_aps, *shape], seed_for(seed, purpose), self.cdtype)
 
-        known_phase = self.scenario.receiver.known_phase and columns > size
         # h is [batch, num_aps, num_users, num_ap_antennas, 1] until the estimates are made.
         if h is None:
             h, direct = fading.fade(deployment.root, normal(Purpose.FADING, num_users, columns, 1))
-        elif known_phase:
+        elif self._knows_phase(deployment):
             raise InputError("A given h does not tell its line of sight. Set receiver.known_phase = false.")
         else:
             arguments.expect("the deployment", num_aps=num_aps, num_ap_antennas=size)
@@ -320,8 +355,7 @@ class CellFreeChannel(Layer):
             h_hat, estimator = h, tf.zeros_like(deployment.covariance)
             error = estimator
         else:
-            matrices = fading.phase_aware_estimator if known_phase else pilots.mmse_estimator
-            estimator, error = once_per_drop(lambda: matrices(deployment, pilot_power, num_pilots))
+            estimator, error = known or self._estimator(deployment, pilot_power)
             h_hat = fading.estimate(estimator, y_pilot, direct, pilot_power, deployment.pilot)
         h, h_hat, y_pilot = (tf.linalg.matrix_transpose(tf.squeeze(t, -1)) for t in (h, h_hat, y_pilot))
         seen = Observation(

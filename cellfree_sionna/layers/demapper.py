@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..numerics.checks import require
 from ..numerics.linalg import abs_squared, as_complex, dimensions, scaled, tiny
 from ..numerics.modes import under_xla
-from ..numerics.overrides import checked_output, overrides, step, step_name
+from ..numerics.overrides import Output, checked_output, checks, overrides, step
 from ..numerics.symbolic import entry_point
 from ..numerics.types import Size, TensorLike
 from ..processing.loop import LARGEST_LLR
@@ -109,10 +109,7 @@ class SoftMMSEDemapper(Layer):
             # The two bits are independent, so priors change nothing.
             matched = z * scaled(tf.math.conj(gain), -(8**0.5) / variance)
             return tf.reshape(_as_pairs(matched), llr_shape)
-        logits = self.logits(z, gain, variance)
-        if overrides(self, "logits"):
-            axes = _axes(z, "num_symbols") | {"num_points": 2**self.num_bits_per_symbol}
-            logits = checked_output(step_name(self, "logits"), "log-likelihoods", logits, axes, self.rdtype)
+        logits = self._checked_logits(z, gain, variance)
         if prior is None:
             return tf.reshape(self._to_llrs(logits), llr_shape)
         prior = tf.broadcast_to(prior, llr_shape)
@@ -169,25 +166,27 @@ class SoftMMSEDemapper(Layer):
     def _has_closed_form(self) -> bool:
         return self._is_qpsk and not overrides(self, "logits", "prior_logits", "moments", "current_points")
 
-    @property
-    def has_own_steps(self) -> bool:
-        return overrides(self, "call", "soft_symbols", "logits", "prior_logits", "moments", "current_points")
+    @checks("logits")
+    def _checked_logits(self, output: Output, z: tf.Tensor, *_: tf.Tensor) -> tf.Tensor:
+        axes = _axes(z, "num_symbols") | {"num_points": 2**self.num_bits_per_symbol}
+        return output.tensor("log-likelihoods", axes, self.rdtype)
 
     def checked_llrs(self, estimate: Estimate, prior: tf.Tensor | None = None) -> tf.Tensor:
-        llr = self(*estimate) if prior is None else self(*estimate, prior=prior)
-        if not overrides(self, "call"):
-            return llr
+        return self._checked_call(*estimate) if prior is None else self._checked_call(*estimate, prior=prior)
+
+    @checks("call")
+    def _checked_call(self, output: Output, z: tf.Tensor, *_: tf.Tensor, **__: tf.Tensor) -> tf.Tensor:
+        llr = output.value
         if isinstance(llr, tf.Tensor) and llr.dtype.is_floating:
             # Unlike a clip, this keeps NaN for the check.
             llr = tf.where(tf.abs(llr) > LARGEST_LLR, tf.sign(llr) * LARGEST_LLR, llr)
-        axes = _axes(estimate.z, "num_bits")
+        axes = _axes(z, "num_bits")
         axes["num_bits"] *= self.num_bits_per_symbol
-        return checked_output(step_name(self, "call"), "LLRs", llr, axes, self.rdtype)
+        return checked_output(output.source, "LLRs", llr, axes, self.rdtype)
 
-    def checked_soft_symbols(self, llr: tf.Tensor) -> SoftSymbols:
-        soft, source = self.soft_symbols(llr), step_name(self, "soft_symbols")
-        if not overrides(self, "soft_symbols", "prior_logits", "moments"):
-            return soft
+    @checks("soft_symbols", "prior_logits", "moments")
+    def checked_soft_symbols(self, output: Output, llr: tf.Tensor) -> SoftSymbols:
+        source, soft = output
         if not isinstance(soft, tuple) or len(soft) != 2:
             raise InputError(f"{source} must return SoftSymbols(mean, variance), not {type(soft).__name__}.")
         axes = _axes(llr, "num_symbols")

@@ -8,13 +8,14 @@ import tensorflow as tf
 from ..errors import InputError, check_name
 from ..numerics.linalg import dimensions
 from ..numerics.links import Links
-from ..numerics.overrides import checked_output, overrides, step, step_name
+from ..numerics.overrides import Output, checked_output, checks, overrides, pair_axes, step
 from ..numerics.types import TensorLike
 from ..processing.combining import local_vectors, suppressed
 from ..processing.lsfd_statistics import Sums, sum_draws, sum_stated_draws
 from ..processing.options import COMBINERS
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
+from ..signals.observation import Observation, Slot
 from .base import Config, Layer, given_layer, serializable
 
 
@@ -113,10 +114,6 @@ class LocalMMSECombiner(Layer):
 
     # The methods below are how the models and the other layers reach the steps above.
 
-    @property
-    def has_own_steps(self) -> bool:
-        return overrides(self, "call", "combining_vectors", "suppressed_users")
-
     def vectors_on_frame(
         self, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None = None
     ) -> tf.Tensor:
@@ -128,32 +125,43 @@ class LocalMMSECombiner(Layer):
         variance = tf.ones_like(links.serving, self.rdtype) if variance is None else variance
         h_hat, error_covariance = frame.channels_as_batch(num_aps)
         serving, variance = (tf.tile(part, [frame.num_channels, 1, 1]) for part in (links.serving, variance))
-        vectors = self.combining_vectors(h_hat, error_covariance, serving, variance)
-        names = "batch", "num_aps", "num_ap_antennas", "num_users"
-        axes = dict(zip(names, dimensions(h_hat), strict=True))
-        source = step_name(self, "combining_vectors")
-        vectors = checked_output(source, "vectors", vectors, axes, self.cdtype, serving[:, :, None])
+        vectors = self._checked_vectors(h_hat, error_covariance, serving, variance)
         by_channel = tf.reshape(vectors, [frame.num_channels, batch * num_aps, h_hat.shape[2], num_users])
         return links.listed(tf.transpose(by_channel, [1, 2, 3, 0]))
 
+    @checks("combining_vectors")
+    def _checked_vectors(
+        self, output: Output, h_hat: tf.Tensor, error: tf.Tensor, serving: tf.Tensor, variance: tf.Tensor
+    ) -> tf.Tensor:
+        axes = dict(zip(("batch", "num_aps", "num_ap_antennas", "num_users"), dimensions(h_hat), strict=True))
+        return output.tensor("vectors", axes, self.cdtype, serving[:, :, None])
+
     def _stock_vectors(self, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None) -> tf.Tensor:
-        among = self.suppressed_users(links.serving)
-        if overrides(self, "suppressed_users"):
-            source = step_name(self, "suppressed_users")
-            if self.combiner == "mr":
-                raise InputError(f"{source} has no effect on 'mr', which suppresses nobody.")
-            axes = dict(zip(("batch", "num_aps", "num_users"), dimensions(links.serving), strict=True))
-            among = checked_output(source, "a mask", among, axes, tf.bool)
-        return local_vectors(self.combiner, frame, links, variance, among)
+        return local_vectors(self.combiner, frame, links, variance, self._checked_suppressed(links.serving))
+
+    @checks("suppressed_users")
+    def _checked_suppressed(self, output: Output, serving: tf.Tensor) -> tf.Tensor:
+        if self.combiner == "mr":
+            raise InputError(f"{output.source} has no effect on 'mr', which suppresses nobody.")
+        return output.tensor("a mask", pair_axes(serving), tf.bool)
 
     def estimates_on_frame(
-        self, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None = None
+        self,
+        frame: UnitNoiseFrame,
+        links: Links,
+        variance: tf.Tensor | None = None,
+        observation: Observation | Slot | None = None,
     ) -> LocalEstimates:
-        """The result of `call` for a frame that a scheme has derived, for example by cancelling."""
+        """The result of `call`. `observation` is the frame's source, unless a scheme has derived it."""
         if not overrides(self, "call"):
             return frame.filtered(links, self.vectors_on_frame(frame, links, variance))
-        local = self._called_on(frame, links, variance)
-        return self.checked_estimates(local, links, frame.y.shape[2], frame.num_channels)
+        if observation is None:
+            y, h_hat, error, power = frame.as_arguments(links.serving.shape[1])
+        else:
+            y, h_hat, error = observation.y, observation.h_hat, estimation_error(observation)
+            power = observation.power
+        optional = {} if variance is None else {"symbol_variance": variance}
+        return self._checked_call(y, h_hat, error, links.serving, power, **optional)._replace(links=links)
 
     def estimates_and_vectors(self, frame: UnitNoiseFrame, links: Links) -> tuple[LocalEstimates, tf.Tensor]:
         vectors = self.vectors_on_frame(frame, links)
@@ -161,32 +169,33 @@ class LocalMMSECombiner(Layer):
             return self.estimates_on_frame(frame, links), vectors
         return frame.filtered(links, vectors), vectors
 
-    def _called_on(self, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None) -> LocalEstimates:
-        y, h_hat, error, power = frame.as_arguments(links.serving.shape[1])
-        optional = {} if variance is None else {"symbol_variance": variance}
-        return self(y, h_hat, error, links.serving, power, **optional)
-
-    def checked_estimates(
-        self, local: object, links: Links, num_symbols: int | None, num_channels: int
+    @checks("call")
+    def _checked_call(
+        self,
+        output: Output,
+        y: tf.Tensor,
+        h_hat: tf.Tensor,
+        error: tf.Tensor,
+        serving: tf.Tensor,
+        power: tf.Tensor,
+        **_: tf.Tensor,
     ) -> LocalEstimates:
-        """Refuse what an overridden `call` has returned, unless it fits. None skips the symbols."""
-        source = step_name(self, "call")
+        source, local = output
         if not isinstance(local, LocalEstimates):
             raise InputError(
                 f"{source} must return the LocalEstimates of super().call, not {type(local).__name__}. "
                 "Change their fields with _replace."
             )
-        if not overrides(self, "call"):
-            return local
-        rows = {"num_links": dimensions(links.ap)[0]}
-        users = {"num_users": links.serving.shape[2]}
-        channels = {} if num_channels == 1 else {"num_symbols": num_channels}
-        z = local.z
-        if num_symbols is not None:
-            z = checked_output(source, "z", z, rows | {"num_symbols": num_symbols}, self.cdtype)
-        gain = checked_output(source, "gain", local.gain, rows | users | channels, self.cdtype)
-        noise = checked_output(source, "noise", local.noise, rows | channels, self.rdtype)
-        return LocalEstimates(links, z, gain, noise)
+        links = Links.of(serving)
+        rows, symbols = {"num_links": dimensions(links.ap)[0]}, {"num_symbols": y.shape[3]}
+        users = {"num_users": serving.shape[2]}
+        channels = symbols if h_hat.shape[4:] not in ([], [1]) else {}
+        return LocalEstimates(
+            links=links,
+            z=checked_output(source, "z", local.z, rows | symbols, self.cdtype),
+            gain=checked_output(source, "gain", local.gain, rows | users | channels, self.cdtype),
+            noise=checked_output(source, "noise", local.noise, rows | channels, self.rdtype),
+        )
 
     def sums_over_realizations(
         self, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor, num_symbols: int
@@ -194,11 +203,14 @@ class LocalMMSECombiner(Layer):
         """The sums behind the LSFD statistics. The arguments are those of `sum_draws`."""
         if not overrides(self, "call"):
             return sum_draws(self.vectors_on_frame, frame, links, h, h_hat)
+        return sum_stated_draws(
+            self.vectors_on_frame, self.estimates_on_frame, frame, links, h, h_hat, num_symbols
+        )
 
-        def stated(frame: UnitNoiseFrame, links: Links) -> LocalEstimates:
-            return self.checked_estimates(self._called_on(frame, links, None), links, None, 1)
 
-        return sum_stated_draws(self.vectors_on_frame, stated, frame, links, h, h_hat, num_symbols)
+def estimation_error(seen: Observation | Slot) -> tf.Tensor:
+    """What the layers take as `error_covariance`."""
+    return seen.error_variance if isinstance(seen, Slot) else seen.error_covariance
 
 
 def as_combiner(combiner: LocalMMSECombiner | str | Config, precision: str) -> LocalMMSECombiner:
@@ -209,7 +221,7 @@ def as_combiner(combiner: LocalMMSECombiner | str | Config, precision: str) -> L
 
 def for_scoring(name: str, precision: str, given: LocalMMSECombiner | None) -> LocalMMSECombiner:
     """The stock combiner that a selection rule asks for by `name`, unless the `given` one is a user's own."""
-    return given if given and given.has_own_steps else _stock_combiner(name, precision)
+    return given if given and given.own_steps else _stock_combiner(name, precision)
 
 
 @cache

@@ -5,13 +5,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..errors import InputError, check_name
-from ..numerics.checks import flag, require, warn_unused, whole_number
-from ..numerics.compiled import kernels_wanted
+from ..errors import InputError, check_name, whole_number
+from ..numerics.checks import flag, require, warn_unused
 from ..numerics.linalg import as_complex, dimensions
 from ..numerics.links import Links
-from ..numerics.modes import under_xla
-from ..numerics.overrides import checked_output, overrides, step, step_name
+from ..numerics.overrides import Output, checked_output, checks, overrides, step
 from ..numerics.symbolic import as_record, entry_point
 from ..numerics.types import Seed, TensorLike
 from ..processing.combining import adaptive_weights, mmse_weights
@@ -66,7 +64,10 @@ class LSFDCombiner(Layer):
         **kwargs: Any,
     ) -> None:
         check_name("weights", weights, ("partial", "optimal", "equal", "adaptive"))
-        num_draws, compiled = whole_number("num_draws", num_draws, 2, MAX_DRAWS), flag("compiled", compiled)
+        num_draws, compiled = (
+            whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS),
+            flag("compiled", compiled),
+        )
         super().__init__(
             {"weights": weights, "num_draws": num_draws, "compiled": compiled}, precision, **kwargs
         )
@@ -144,14 +145,23 @@ class LSFDCombiner(Layer):
             serving: `[batch, num_aps, num_users]`, bool.
             seed: One or two integers. By default one is taken from Sionna's generator.
         """
+        links = Links.of(self.arguments().tensor("serving", serving))
+        return self._stock_moments(combiner, observation, links, seed)
+
+    def _stock_moments(
+        self, combiner: LocalMMSECombiner, observation: Observation | Slot, links: Links, seed: Seed
+    ) -> Moments:
         if isinstance(observation, Slot):
-            links = Links.of(self.arguments().tensor("serving", serving))
             return Moments.over_channels(combiner.estimates_on_frame(observation.frame(), links))
-        sampler = Sampler.checked(self.arguments(), observation, serving, self.num_draws, seed)
-        if (self._use_kernel or kernels_wanted()) and not under_xla() and not combiner.has_own_steps:
-            return sampler.in_numba(combiner.combiner)
+        compiled = self._use_kernel or links.compiled
+        sampler = Sampler.checked(
+            self.arguments(), observation, links.serving, self.num_draws, seed, compiled
+        )
+        if sampler.links.compiled and not combiner.own_steps:
+            return sampler.in_numba(combiner.combiner)._replace(links=links)
         num_symbols = sampler.observation.y.shape[3]
-        return sampler.in_tensorflow(partial(combiner.sums_over_realizations, num_symbols=num_symbols))
+        sums_of = partial(combiner.sums_over_realizations, num_symbols=num_symbols)
+        return sampler.in_tensorflow(sums_of)._replace(links=links)
 
     @entry_point
     def moments_from_draws(
@@ -198,30 +208,38 @@ class LSFDCombiner(Layer):
 
     # The methods below are how the models reach the steps above.
 
-    @property
-    def has_own_steps(self) -> bool:
-        return overrides(self, "call", "moments", "weights_for", "adaptive_weights")
+    @checks("weights_for")
+    def checked_weights(self, output: Output, moments: Moments) -> tf.Tensor:
+        return self._as_weights(output, moments.noise)
 
-    def checked_weights(self, moments: Moments) -> tf.Tensor:
-        return self._as_weights("weights_for", self.weights_for(moments), moments.noise)
+    @checks("adaptive_weights")
+    def _checked_adaptive_weights(
+        self, output: Output, local: LocalEstimates, variance: tf.Tensor
+    ) -> tf.Tensor:
+        return self._as_weights(output, local.noise)
 
-    def _checked_adaptive_weights(self, local: LocalEstimates, variance: tf.Tensor) -> tf.Tensor:
-        return self._as_weights("adaptive_weights", self.adaptive_weights(local, variance), local.noise)
-
-    def _as_weights(self, method: str, weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-        if not overrides(self, method):
-            return weights
+    def _as_weights(self, output: Output, like: tf.Tensor) -> tf.Tensor:
+        source, weights = output
         if isinstance(weights, tf.Tensor) and weights.dtype == self.rdtype:
             weights = as_complex(weights)
         axes = dict(zip(("num_links", "num_symbols"), dimensions(like), strict=False))
-        return checked_output(step_name(self, method), "weights", weights, axes, self.cdtype)
+        return checked_output(source, "weights", weights, axes, self.cdtype)
 
-    def checked_moments(self, moments: object, links: Links) -> Moments:
-        source = step_name(self, "moments")
+    def moments_on_links(
+        self, combiner: LocalMMSECombiner, observation: Observation | Slot, links: Links, seed: Seed
+    ) -> Moments:
+        """The result of `moments`, by kernels if the `links` ask for them."""
+        if not overrides(self, "moments"):
+            return self._stock_moments(combiner, observation, links, seed)
+        return self._checked_moments(combiner, observation, links.serving, seed)._replace(links=links)
+
+    @checks("moments")
+    def _checked_moments(
+        self, output: Output, combiner: object, observation: object, serving: tf.Tensor, seed: Seed
+    ) -> Moments:
+        (source, moments), links = output, Links.of(serving)
         if not isinstance(moments, Moments):
             raise InputError(f"{source} must return the Moments of super(), not {type(moments).__name__}.")
-        if not overrides(self, "moments"):
-            return moments
         rows = {"num_links": dimensions(links.ap)[0]}
         gains = rows | {"num_users": links.serving.shape[2]}
         return Moments(
@@ -231,16 +249,14 @@ class LSFDCombiner(Layer):
             noise=checked_output(source, "noise", moments.noise, rows, self.rdtype),
         )
 
-    def checked_sum(self, combined: object, local: LocalEstimates) -> Combined:
-        """Refuse what an overridden `call` has returned for `local`, unless it fits."""
-        source = step_name(self, "call")
+    @checks("call")
+    def checked_sum(self, output: Output, local: LocalEstimates, *_: Moments, **__: tf.Tensor) -> Combined:
+        source, combined = output
         if not isinstance(combined, Combined):
             raise InputError(
                 f"{source} must return the Combined of super().call, not {type(combined).__name__}. "
                 "Change its fields with _replace."
             )
-        if not overrides(self, "call"):
-            return combined
         batch, _, num_users = dimensions(local.links.serving)
         rows, symbols = {"batch": batch, "num_users": num_users}, {"num_symbols": local.z.shape[1]}
         channels = symbols if local.noise.shape.rank == 2 else {}
@@ -257,7 +273,7 @@ class LSFDCombiner(Layer):
         """[batch, num_users], the bound (10). An overridden `call` is shown the mean gains, with `z`."""
         if overrides(self, "call"):
             local = moments.model(z)
-            return self.checked_sum(self(local, moments), local).cancel().sinr()
+            return self.checked_sum(local, moments).cancel().sinr()
         return Coupling.of(moments, self.checked_weights(moments) if weights is None else weights).sinr()
 
 

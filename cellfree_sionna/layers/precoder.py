@@ -6,9 +6,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..errors import InputError, check_name
-from ..numerics.checks import flag, require, warn_unused, whole_number
-from ..numerics.compiled import kernels_wanted, using_kernels
+from ..errors import InputError, check_name, whole_number
+from ..numerics.checks import flag, require, warn_unused
 from ..numerics.linalg import as_complex, dimensions, safe_sqrt, scaled
 from ..numerics.links import Links
 from ..numerics.symbolic import as_record, entry_point
@@ -63,7 +62,10 @@ class CellFreePrecoder(Layer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        num_draws, compiled = whole_number("num_draws", num_draws, 2, MAX_DRAWS), flag("compiled", compiled)
+        num_draws, compiled = (
+            whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS),
+            flag("compiled", compiled),
+        )
         settings = {
             "precoder": check_name("precoder", precoder, ALL_COMBINERS),
             "num_draws": num_draws,
@@ -111,7 +113,7 @@ class CellFreePrecoder(Layer):
         moments, arguments = _checked(moments), self.arguments()
         arguments.tensor("gain", moments.norm)
         frame, links, _, h_hat = checked_draws(
-            arguments, h_hat, h_hat, error_covariance, moments.norm > 0, moments.power, 1.0
+            arguments, h_hat, h_hat, error_covariance, moments.norm > 0, moments.power, 1.0, self._use_kernels
         )
         step = combiner_statistics.draws_at_once(links, h_hat.shape[1])
         groups = (
@@ -125,17 +127,15 @@ class CellFreePrecoder(Layer):
     @entry_point
     def moments(self, observation: Observation, serving: TensorLike, seed: Seed = None) -> FilterMoments:
         """The vectors' statistics, from fresh channel realizations. See `LSFDCombiner.moments`."""
-        sampler = Sampler.checked(self.arguments(), observation, serving, self._num_draws, seed)
+        sampler = Sampler.checked(
+            self.arguments(), observation, serving, self._num_draws, seed, self._use_kernels
+        )
         snr = sampler.observation.power
-        with using_kernels(self._use_kernels):
-            if self.centralized:
-                return combiner_statistics.sampled_centrally(self.precoder, sampler, snr)
-            return combiner_statistics.from_local(
-                sampler.in_numba(self.precoder)
-                if kernels_wanted()
-                else sampler.in_tensorflow(self._local_sums),
-                snr,
-            )
+        if self.centralized:
+            return combiner_statistics.sampled_centrally(self.precoder, sampler, snr)
+        if sampler.links.compiled:
+            return combiner_statistics.from_local(sampler.in_numba(self.precoder), snr)
+        return combiner_statistics.from_local(sampler.in_tensorflow(self._local_sums), snr)
 
     @entry_point
     def moments_from_draws(
@@ -207,7 +207,7 @@ class CellFreePrecoder(Layer):
         if share_exponent is not None and (rule != "fractional" or share is None):
             warn_unused("share_exponent", "but on a centralized precoder's rule 'fractional'")
         if rule == "equal":
-            num_pilots = whole_number("num_pilots", num_pilots, 1, 10**6)
+            num_pilots = whole_number("num_pilots", num_pilots, most=10**6)
             parts = (
                 downlink_power.local_equal(linked, num_pilots)
                 if share is None

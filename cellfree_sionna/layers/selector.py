@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 import tensorflow as tf
 
-from ..errors import InputError, check_name, differing
+from ..errors import InputError, check_name, differing, whole_number
 from ..fec.code import Code
 from ..fec.codec import scenario_code
 from ..fec.own import Decoder, as_code
 from ..fec.saving import decoder_config
-from ..numerics.checks import require, warn_unused, whole_number
+from ..numerics.checks import require, warn_unused
 from ..numerics.linalg import abs_squared, dimensions
 from ..numerics.links import Links, count
-from ..numerics.overrides import checked_output, overrides, step, step_name
+from ..numerics.overrides import Output, checks, pair_axes, step
 from ..numerics.symbolic import entry_point
 from ..numerics.types import TensorLike
 from ..processing import ranking
@@ -104,7 +104,7 @@ class LLRMAPSelector(Layer):
         rule = check_name("rule", rule, ("mean", "target"))
         given = {"mean": mean, "llr_mean": llr_mean, "target": target, "aps_per_user": aps_per_user}
         options = _Rule.checked(given | {"max_users_per_ap": max_users_per_ap}, "argument")
-        num_iter = None if num_iter is None else whole_number("num_iter", num_iter, 1, MAX_ROUNDS)
+        num_iter = None if num_iter is None else whole_number("num_iter", num_iter, most=MAX_ROUNDS)
         scenario = None if scenario is None else as_scenario(scenario)
         if scenario is not None and constellation is not None:
             raise InputError("Give scenario or constellation, not both.")
@@ -213,7 +213,7 @@ class LLRMAPSelector(Layer):
                 warnings.warn(_ASSUMES_PAPER, stacklevel=4)
             arguments.expect("the scenario's frame", num_symbols=self.scenario.frame.num_data_symbols)
         frame = UnitNoiseFrame.checked(arguments, y, h_hat, error_covariance, power, no)
-        links = Links.of(arguments.tensor("candidates", candidates))
+        links = Links.of(arguments.tensor("candidates", candidates), host is not None and host.compiled)
         return llr_scores(self._loop_in(host), self._combiner_in(host), frame, links, decodes)
 
     @step
@@ -281,16 +281,15 @@ class LLRMAPSelector(Layer):
             gain = tf.reduce_sum(abs_squared(h_hat), (2, 4)[: h_hat.shape.rank - 3])
         gain = arguments.tensor("gain", gain)
         if candidates is None:
-            candidates = self._checked("candidates", self.candidates(gain, active), gain, tf.bool)
+            candidates = self._checked_candidates(gain, active)
         candidates = ranking.finished(arguments.tensor("candidates", candidates), gain, active, None)
         power *= tf.cast(active, power.dtype)
-        score = self.scores(y, h_hat, error_covariance, candidates, power, no)
-        return self._checked("scores", score, gain, self.rdtype), candidates, active
+        return self._checked_scores(y, h_hat, error_covariance, candidates, power, no), candidates, active
 
     def _serving(self, score: tf.Tensor, candidates: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
         host, cap = current_host(), self._options.max_users_per_ap
         score = tf.stop_gradient(score) if host is None else host.reported(score, candidates)
-        chosen = self._checked("choose", self.choose(score, candidates, active), score, tf.bool)
+        chosen = self._checked_choice(score, candidates, active)
         rank = tf.where(candidates, score, -1)
         if host is None:
             return ranking.finished(chosen, rank, active, cap)
@@ -305,13 +304,25 @@ class LLRMAPSelector(Layer):
             host.selection = Selection(serving, fronthaul=scored / 2, score=rank)
         return serving
 
-    def _checked(self, method: str, value: tf.Tensor, like: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        if not overrides(self, method):
-            return value
-        axes = dict(zip(("batch", "num_aps", "num_users"), dimensions(like), strict=True))
-        return checked_output(
-            step_name(self, method), "a mask" if dtype.is_bool else "scores", value, axes, dtype
-        )
+    @checks("candidates")
+    def _checked_candidates(self, output: Output, gain: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
+        return output.tensor("a mask", pair_axes(gain), tf.bool)
+
+    @checks("scores")
+    def _checked_scores(
+        self,
+        output: Output,
+        y: tf.Tensor,
+        h_hat: tf.Tensor,
+        error: TensorLike,
+        candidates: tf.Tensor,
+        *_: object,
+    ) -> tf.Tensor:
+        return output.tensor("scores", pair_axes(candidates), self.rdtype)
+
+    @checks("choose")
+    def _checked_choice(self, output: Output, score: tf.Tensor, *_: tf.Tensor) -> tf.Tensor:
+        return output.tensor("a mask", pair_axes(score), tf.bool)
 
     @property
     def scenario(self) -> Scenario:
@@ -365,7 +376,7 @@ class LLRMAPSelector(Layer):
             loop = replace(loop, rounds=self._num_iter)
         if loop.code and callable(self._decoder):
             loop = replace(loop, code=host.code_of(self._decoder))
-        if self._demapper and self._demapper.has_own_steps:
+        if self._demapper and self._demapper.own_steps:
             return replace(loop, demapper=self._demapper)
         if "demapper" in host.given_layers or not (self._scenario or self._demapper):
             return replace(loop, demapper=host.loop.demapper)

@@ -20,10 +20,12 @@ class SelectorHost:
     """The model's receiver, and the place where `LLRMAPSelector` leaves what its choice has cost.
 
     It travels beside the call and not among its arguments, so that it also reaches an `LLRMAPSelector`
-    inside a user's own layer.
+    inside a user's own layer, and passes through a user's own `scores`. Released programs rely on both, which
+    is why this is a context variable. The package has no other.
     """
 
     loop: Loop
+    compiled: bool
     combiner: LocalMMSECombiner
     given_layers: frozenset[str]  #: which of "combiner" and "demapper" the user gave to the model
     scenario: Scenario | None

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
-from ..errors import InputError
-from ..fec.code import hard_decisions
+from ..errors import InputError, whole_number
 from ..fec.own import Decoder
 from ..fec.saving import decoder_config
 from ..layers.base import Config, Layer, loaded, serializable, untracked_parts, weights_inside
@@ -16,8 +15,7 @@ from ..layers.demapper import MAX_BITS_PER_SYMBOL, SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner, as_combiner
 from ..layers.lsfd_combiner import LSFDCombiner, as_lsfd, check_same_links
 from ..layers.selector import MAX_ROUNDS
-from ..numerics.checks import flag, require, warn_unused, whole_number
-from ..numerics.compiled import using_kernels
+from ..numerics.checks import flag, warn_unused
 from ..numerics.linalg import dimensions
 from ..numerics.seeds import as_seed
 from ..numerics.symbolic import as_record, entry_point
@@ -30,17 +28,18 @@ from ..processing.options import MOST
 from ..schemes.receiver_layers import ReceiverLayers
 from ..schemes.registry import RECEIVERS, SELECTORS, Scheme
 from ..schemes.setup import Setup
-from ..schemes.view import View
 from ..signals.moments import Moments
 from ..signals.selection import Selection
-from . import chain
+from ..signals.statistics import DropStatistics
 from .own_layers import (
     SelectorLayer,
-    check_layers_are_used,
     checked_layers,
     selector_scheme,
     warn_of_unused_draws,
 )
+from .pipeline import Pipeline
+from .records import ReceivedFrame, Reception
+from .step_use import StepUse
 
 
 class SlotDetails(NamedTuple):
@@ -109,13 +108,13 @@ class CellFreeDetector(Layer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        bits = whole_number("num_bits_per_symbol", num_bits_per_symbol, 2, MAX_BITS_PER_SYMBOL)
-        num_iter = whole_number("num_iter", num_iter, 1, MAX_ROUNDS)
+        bits = whole_number("num_bits_per_symbol", num_bits_per_symbol, least=2, most=MAX_BITS_PER_SYMBOL)
+        num_iter = whole_number("num_iter", num_iter, most=MAX_ROUNDS)
         settings: Config = {"num_bits_per_symbol": bits, "receiver": receiver, "weights": weights}
         keep_state = flag("keep_decoder_state", keep_decoder_state)
         settings |= {"num_iter": num_iter, "keep_decoder_state": keep_state, "compiled": compiled}
         super().__init__(settings, precision, **kwargs)
-        self._use_kernels = (
+        compiled = (
             not tf.config.list_physical_devices("GPU") if compiled is None else flag("compiled", compiled)
         )
         self.resource_grid = as_grid(resource_grid)
@@ -145,11 +144,13 @@ class CellFreeDetector(Layer):
             num_pilots=int(elements.pilot.max()) + 1,
             coherence_length=elements.num_elements,
             num_streams=elements.num_streams,
-            given=given.receiving,
+            given=tuple(given.receiving),
+            compiled=compiled,
         )
+        self._step_use = StepUse(given.receiving)
         self._trained = weights_inside([self._decoder, *map(untracked_parts, (self.selector, *given))])
         # What stands in a scheme's way on any network is said now.
-        check_layers_are_used(self._processing, *self._schemes(num_aps=MOST, num_ap_antennas=1))
+        self._schemes(num_aps=MOST, num_ap_antennas=1)
         self.make_read_only(
             "resource_grid", "selector", "receiver", "combiner", "lsfd", "demapper", "decoder"
         )
@@ -209,9 +210,8 @@ class CellFreeDetector(Layer):
         Returns:
             The last outer iteration's extrinsic LLRs, `[batch, num_tx, num_streams_per_tx, n]`.
         """
-        with using_kernels(self._use_kernels):
-            iterations, _ = self._run(y, h_hat, err_var, no, prior, gain, serving, moments)
-        return self._elements.to_codewords(iterations.detections[-1].llr)
+        reception = self._run("llrs", y, h_hat, err_var, no, prior, gain, serving, moments)
+        return self._elements.to_codewords(reception.llr[-1])
 
     @entry_point
     def decode(
@@ -230,16 +230,13 @@ class CellFreeDetector(Layer):
 
         If each stream has a codeword of its own, their bits follow one another.
         """
-        loop = self._processing.loop
-        needs_bits = "decode needs a decoder of information bits: a 5G LDPC decoder or a SoftTBDecoder."
-        if loop.code is None:
-            raise InputError(needs_bits)
-        with using_kernels(self._use_kernels):
-            iterations, _ = self._run(y, h_hat, err_var, no, prior, gain, serving, moments)
-            info = loop.decode_last(iterations.detections, iterations.decodings).info
-        if info is None:
-            raise InputError(needs_bits)
-        return hard_decisions(info)
+        until: Literal["llrs", "bits"] = "bits" if self._processing.loop.code else "llrs"
+        bits_hat = self._run(until, y, h_hat, err_var, no, prior, gain, serving, moments).bits_hat
+        if bits_hat is None:
+            raise InputError(
+                "decode needs a decoder of information bits: a 5G LDPC decoder or a SoftTBDecoder."
+            )
+        return bits_hat[-1]
 
     @entry_point
     def details(
@@ -255,19 +252,19 @@ class CellFreeDetector(Layer):
         moments: Moments | None = None,
     ) -> SlotDetails:
         """The same detection, with the serving sets and the LSFD weights."""
-        with using_kernels(self._use_kernels):
-            iterations, view = self._run(y, h_hat, err_var, no, prior, gain, serving, moments)
-            weights = view.links.dense(view.lsfd_weights)
-        last = iterations.detections[-1]
-        used = view.per_transmitter(view.serving if last.serving is None else last.serving)
+        reception = self._run("llrs", y, h_hat, err_var, no, prior, gain, serving, moments)
+        view, used = reception.view, reception.serving[-1]
+        assert view
+        weights = view.links.dense(view.lsfd_weights)
         return SlotDetails(
-            llr=self._elements.to_codewords(last.llr),
+            llr=self._elements.to_codewords(reception.llr[-1]),
             serving=used,
             weights=tf.reshape(weights, [*dimensions(used), self._elements.num_streams]),
         )
 
     def _run(
         self,
+        until: Literal["llrs", "bits"],
         y: TensorLike,
         h_hat: TensorLike,
         err_var: TensorLike,
@@ -276,31 +273,32 @@ class CellFreeDetector(Layer):
         gain: TensorLike | None,
         serving: TensorLike | None,
         moments: Moments | None,
-    ) -> tuple[chain.Iterations, View]:
+    ) -> Reception:
         arguments = self.arguments()
         slot = self._elements.slot(arguments, y, h_hat, err_var, no, gain)
         selector, receiver = self._schemes(num_aps=slot.y.shape[1], num_ap_antennas=slot.y.shape[2])
         # Only a scheme that draws may move Sionna's generator, so that detectors can meet equal frames.
         is_registered = not (selector.built_in or callable(self.selector))
         draws = selector.name == "random" or is_registered or not receiver.built_in
-        selecting = View(self._processing, slot, as_seed(None if draws else 0))
-        if serving is None:
-            selection = chain.select(selecting, selector, None, receiver.quantizes)
-        else:
-            shape = dimensions(selecting.per_transmitter(slot.gain))
-            selection = Selection(selecting.per_stream(arguments.spread("serving", serving, shape, bool)))
-        view = selecting.served(selection, serving is None and selector.serves_everyone)
-        view = replace(view, used_layers=set())
+        seed, selection, statistics = as_seed(None if draws else 0), None, None
+        if serving is not None:
+            shape = [*dimensions(slot.gain)[:2], self._elements.num_tx]
+            serving = arguments.spread("serving", serving, shape, bool)
+            selection = Selection(tf.repeat(serving, self._elements.num_streams, -1))
+            # With the links given, even "all" need not serve everyone.
+            selector = replace(selector, name="given")
         if moments is not None:
             moments = as_record(Moments, moments, "moments", "LSFDCombiner.moments_from_draws")
-            check_same_links(moments, view.serving)
-            view = replace(view, given_moments=moments)
-        if prior is not None:
-            prior = self._checked_prior(prior, slot.y, receiver)
-        iterations = chain.detect(view, self._processing.loop, receiver, None, prior)
-        check_layers_are_used(self._processing, selector, receiver, selecting.used_layers, view.used_layers)
-        require(iterations.is_finite, f"{chain.not_finite(receiver)}.")
-        return iterations, view
+            statistics = DropStatistics(lsfd=moments)
+        prior = None if prior is None else self._checked_prior(prior, slot.y, receiver)
+        pipeline = Pipeline(None, self._processing, selector, receiver, self._step_use, until)
+        frame = ReceivedFrame(slot, seed, seed, prior=prior)
+        if moments is not None:
+            selection = selection or pipeline.select(frame, None)
+            check_same_links(moments, selection.serving)
+        _, _, reception = pipeline.process(frame, None, statistics, selection)
+        pipeline.require_finite(reception)
+        return reception
 
     def _checked_prior(self, prior: TensorLike, y: tf.Tensor, receiver: Scheme) -> tf.Tensor:
         """With a row per stream and LLRs for each symbol of `y`, as the loop has them."""

@@ -1,7 +1,7 @@
 """The end-to-end link as a Keras model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import keras
 import tensorflow as tf
@@ -27,27 +27,29 @@ from ..layers.channel import CellFreeChannel
 from ..layers.demapper import SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
+from ..layers.precoder import CellFreePrecoder
 from ..layers.selector import LLRMAPSelector
-from ..numerics.checks import require
-from ..numerics.compiled import using_kernels
+from ..numerics.linalg import dimensions
 from ..numerics.seeds import as_seed
-from ..numerics.symbolic import as_record, without_autograph
+from ..numerics.symbolic import as_record, layers_inside, without_autograph
 from ..numerics.types import Seed, TensorLike
-from ..schemes.registry import SELECTORS, Scheme, check_loop_is_used, default_receiver, parse_receiver
-from ..schemes.view import View
+from ..schemes.registry import SELECTORS, check_loop_is_used, default_receiver, parse_receiver
 from ..signals.deployment import Deployment
 from ..signals.observation import Observation, Slot
-from ..signals.selection import Selection
-from . import chain
-from .control import with_controlled_power
-from .measures import spectral_efficiencies, warn_if_se_misses_channel
-from .own_layers import SelectorLayer, check_fits_link, check_layers_are_used, checked_layers, selector_scheme
-from .transmission import Transmission
+from .own_layers import (
+    SelectorLayer,
+    check_fits_link,
+    checked_layers,
+    selector_scheme,
+    warn_if_se_misses_channel,
+)
+from .pipeline import Pipeline
+from .records import Outcome
+from .step_use import StepUse
+from .transmission import both_sides
 
 
-class Details(NamedTuple):
-    """All that `CellFreeLink.details` found out about a batch of frames."""
-
+class _DetailsFields(NamedTuple):
     bits: tf.Tensor
     """`[batch, num_users, k]`"""
     bits_hat: tf.Tensor
@@ -67,23 +69,26 @@ class Details(NamedTuple):
     """What the receiver saw: an `Observation` with its deployment, or on a grid a `Slot`."""
 
 
+class Details(_DetailsFields):
+    """All that `CellFreeLink.details` found out about a batch of frames.
+
+    It is a tuple from `bits` to `observation`. What a loss may need besides are attributes, which a
+    `tf.function` can use but does not return.
+    """
+
+    code_bits: tf.Tensor
+    """The bits that `llr` is about, `[batch, num_users, n]`."""
+    h: tf.Tensor
+    """The true channel, shaped as `observation.h_hat`."""
+    link_weights: tf.Tensor
+    """A soft selector's weights, or else 1 for each link and 0 elsewhere, `[batch, num_aps, num_users]`."""
+
+
 @dataclass(frozen=True, eq=False)
-class Stages:
-    """What a link runs. A study runs the same."""
+class _Arguments:
+    """The link's arguments that may be objects. They stand in here to be kept from Keras's tracking."""
 
-    transmission: Transmission
-    selector: Scheme
-    receiver: Scheme
-    uses_kernels: bool
-    #: The link's arguments that may be objects. They stand here to be kept from Keras's tracking.
-    arguments: dict[str, object]
-
-
-class _Run(NamedTuple):
-    bits: tf.Tensor
-    view: View
-    selection: Selection
-    reception: chain.Reception
+    by_name: dict[str, object]
 
 
 @serializable
@@ -109,6 +114,7 @@ class CellFreeLink(Layer, keras.Model):
         combiner: A `LocalMMSECombiner` likewise, in place of the scenario's `receiver.combiner`.
         lsfd: An `LSFDCombiner` likewise, in place of `receiver.weights` and `receiver.moment_draws`.
         demapper: A `SoftMMSEDemapper` likewise, of the scenario's modulation.
+        precoder: A `CellFreePrecoder` likewise, in the downlink.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
 
     Example:
@@ -131,6 +137,7 @@ class CellFreeLink(Layer, keras.Model):
         combiner: LocalMMSECombiner | None = None,
         lsfd: LSFDCombiner | None = None,
         demapper: SoftMMSEDemapper | None = None,
+        precoder: CellFreePrecoder | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -143,7 +150,13 @@ class CellFreeLink(Layer, keras.Model):
         super().__init__({"receiver": receiver}, precision, **kwargs)
         bits = scenario.frame.bits_per_symbol
         given = checked_layers(
-            self.precision, bits, channel=channel, combiner=combiner, lsfd=lsfd, demapper=demapper
+            self.precision,
+            bits,
+            channel=channel,
+            combiner=combiner,
+            lsfd=lsfd,
+            demapper=demapper,
+            precoder=precoder,
         )
         check_fits_link(given, scenario)
         if callable(selector):
@@ -155,32 +168,46 @@ class CellFreeLink(Layer, keras.Model):
         # A fast decoder of the user's own brings the other kernels with it.
         mode = "fast" if isinstance(decoder, FastLDPC5GDecoder) else "sionna"
         mode = decoder if isinstance(decoder, str) else mode
-        transmission = Transmission(
-            scenario, mode, self.precision, link_code(scenario, encoder, decoder), given
-        )
-        layers = transmission.processing
-        check_layers_are_used(layers, selecting, receiving)
+        code = link_code(scenario, encoder, decoder)
+        transmission, layers = both_sides(scenario, mode, self.precision, code, given)
+        self.pipeline = Pipeline(transmission, layers, selecting, receiving, StepUse(given.receiving))
         arguments = {"selector": selector, "decoder": decoder, "encoder": encoder} | given._asdict()
-        self.stages = Stages(transmission, selecting, receiving, mode == "fast", arguments)
-        self.scenario = self._settings["scenario"] = transmission.scenario
+        self._objects = _Arguments(arguments)
+        self.scenario = self._settings["scenario"] = transmission.channel.scenario
         self.channel, self.encoder = transmission.channel, transmission.encoder
         self.selector = (
             selector if callable(selector) else LLRMAPSelector(self.scenario, precision=self.precision)
         )
         self.combiner, self.lsfd, self.demapper = layers.combiner, layers.lsfd, layers.demapper
+        self.precoder = layers.precoder
         self._trained = weights_inside([encoder, decoder, *map(untracked_parts, (selector, *given))])
-        self.make_read_only(*arguments, "scenario", "stages", "receiver", "channel_model")
+        self.make_read_only(*arguments, "scenario", "pipeline", "receiver", "channel_model")
 
     def _object_settings(self) -> Config:
-        return {name: decoder_config(part) for name, part in self.stages.arguments.items()}
+        return {name: decoder_config(part) for name, part in self._objects.by_name.items()}
 
-    @classmethod
-    def from_config(cls, config: Config) -> Self:
-        link = super().from_config(config)
-        if not all(layer.built for layer in link._flatten_layers()):
-            # A layer inside the user's may make its weights at its first call. They must exist to be loaded.
-            link(1, seed=0)
-        return link
+    def load_own_variables(self, store: object) -> None:
+        self._build_inner_layers()
+        super().load_own_variables(store)
+
+    def set_weights(self, weights: list[TensorLike]) -> None:
+        self._build_inner_layers()
+        super().set_weights(weights)
+
+    def _build_inner_layers(self) -> None:
+        """A layer inside the user's may make its weights at its first call. They must exist to be loaded."""
+        if not all(layer.built for layer in layers_inside(self)):
+            self._run("bits", 1, 0.0, None, None, 0)
+
+    def fit(self, *_: object, **__: object) -> NoReturn:
+        """A link draws its own frames, so Keras's loops over a data set do not apply to it."""
+        raise InputError(
+            "A link draws its own frames, so it has no fit, evaluate or predict. To train it, compute a loss "
+            "from link.details(batch_size, snr_db) under a tf.GradientTape, and apply the gradients to "
+            'link.trainable_variables. The manual\'s page "Your own layer" has such a loop.'
+        )
+
+    evaluate = predict = train_on_batch = test_on_batch = predict_on_batch = fit
 
     def call(
         self,
@@ -207,9 +234,11 @@ class CellFreeLink(Layer, keras.Model):
         """
         if snr_db is not None and ebno_db is not None:
             raise InputError("Give snr_db or ebno_db, not both.")
-        with using_kernels(self.stages.uses_kernels):
-            run = self._run(batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed)
-        return run.bits, run.reception.bits_hat[-1]
+        outcome = self._run(
+            "bits", batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed
+        )
+        sending = self._sending(outcome)
+        return outcome.bits * sending, outcome.reception.bits_hat[-1] * sending
 
     @without_autograph
     def details(
@@ -222,51 +251,46 @@ class CellFreeLink(Layer, keras.Model):
         seed: Seed = None,
     ) -> Details:
         """The same simulation, with each iteration's LLRs and bits, the serving sets and the SE."""
-        with using_kernels(self.stages.uses_kernels):
-            bits, view, selection, reception = self._run(batch_size, snr_db, deployment, active, seed)
-            se, se_frame = spectral_efficiencies(view, self.stages.receiver, reception)
+        outcome = self._run("rates", batch_size, snr_db, deployment, active, seed)
         warn_if_se_misses_channel(self.channel)
-        return Details(
-            bits=bits,
-            bits_hat=reception.bits_hat,
+        sending, selection, reception = self._sending(outcome), outcome.selection, outcome.reception
+        assert reception.view
+        details = Details(
+            bits=outcome.bits * sending,
+            bits_hat=reception.bits_hat * sending,
             llr=reception.llr,
             serving=reception.serving[-1],
-            se=se,
-            se_frame=se_frame,
+            se=reception.se,
+            se_frame=reception.se_frame,
             fronthaul=selection.fronthaul + reception.fronthaul[-1],
-            observation=view.observation,
+            observation=reception.view.observation,
         )
+        details.code_bits = tf.reshape(self.encoder(outcome.bits), dimensions(reception.llr)[1:])
+        details.h = outcome.frame.h
+        if selection.link_weights is None:
+            details.link_weights = tf.cast(details.serving, self.rdtype)
+        else:
+            details.link_weights = reception.view.per_transmitter(selection.link_weights)
+        return details
 
     def _run(
         self,
+        until: Literal["bits", "rates"],
         batch_size: TensorLike,
         snr_db: TensorLike | None,
         deployment: Deployment | None,
         active: TensorLike | None,
         seed: Seed,
-    ) -> _Run:
-        transmission, selector, receiver = (
-            self.stages.transmission,
-            self.stages.selector,
-            self.stages.receiver,
-        )
-        batch, seed, layers = self.arguments().batch_size(batch_size), as_seed(seed), transmission.processing
+    ) -> Outcome:
+        pipeline = replace(self.pipeline, until=until)
         if deployment is not None:
             deployment = as_record(Deployment, deployment, "deployment", "CellFreeChannel.deploy")
-        # The users encode and map their bits.
-        draw = transmission.draw(batch, seed, deployment)
-        # The channel carries pilots and data to the APs, which estimate it.
-        observation, truth = transmission.observe(draw, snr_db, seed, active)
-        # The selector decides which AP serves whom.
-        selecting = View(layers, observation, seed)
-        selection = chain.select(selecting, selector, truth, receiver.quantizes)
-        view = replace(selecting.served(selection, selector.serves_everyone), used_layers=set())
-        view = with_controlled_power(view, receiver, transmission.channel, truth)
-        # The APs and the CPU combine, and the CPU iterates between detection and decoding.
-        reception = chain.receive(view, layers.loop, receiver, truth)
-        check_layers_are_used(layers, selector, receiver, selecting.used_layers, view.used_layers)
-        require(reception.is_finite, f"{chain.not_finite(receiver)}.")
-        sending = tf.cast(view.per_transmitter(view.active), self.rdtype)[..., None]
-        return _Run(
-            draw.bits * sending, view, selection, reception._replace(bits_hat=reception.bits_hat * sending)
-        )
+        drop = pipeline.drop(self.arguments().batch_size(batch_size), as_seed(seed), deployment)
+        _, outcome = pipeline.frame(drop, pipeline.start(drop, snr_db, active), drop.first)
+        pipeline.require_finite(outcome.reception)
+        return outcome
+
+    def _sending(self, outcome: Outcome) -> tf.Tensor:
+        """[batch, num_users, 1], which is 1 for the active users and 0 for the others."""
+        power = outcome.frame.observation.power[:, :: self.scenario.frame.streams_per_user]
+        return tf.cast(power > 0, self.rdtype)[..., None]

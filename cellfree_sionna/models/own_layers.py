@@ -16,12 +16,12 @@ from ..layers.channel import CellFreeChannel
 from ..layers.demapper import SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
+from ..layers.precoder import CellFreePrecoder
 from ..layers.selector import LLRMAPSelector
 from ..numerics.checks import require
 from ..numerics.linalg import dimensions
-from ..numerics.overrides import checked_output, overrides, step_name
+from ..numerics.overrides import checked_output, overrides, pair_axes, step_name
 from ..scenario import Scenario
-from ..schemes.receiver_layers import ReceiverLayers
 from ..schemes.registry import Scheme
 from ..schemes.traits import Traits
 from ..schemes.view import View
@@ -39,6 +39,7 @@ def checked_layers(precision: str, bits_per_symbol: int, **layers: object) -> Gi
         "combiner": LocalMMSECombiner,
         "lsfd": LSFDCombiner,
         "demapper": SoftMMSEDemapper,
+        "precoder": CellFreePrecoder,
     }
     given = GivenLayers(
         **{
@@ -89,38 +90,30 @@ def check_fits_link(given: GivenLayers, scenario: Scenario) -> None:
         warn_of_unused_draws(given.lsfd)
 
 
+def warn_if_se_misses_channel(channel: CellFreeChannel) -> None:
+    if channel.changes_the_signal:
+        warnings.warn(
+            f"The spectral efficiency comes from the channel's model, and does not see what "
+            f"{type(channel).__name__} does to the received signal. A study's se_measured and the error "
+            "rates do.",
+            stacklevel=3,
+        )
+
+
 def warn_of_unused_draws(lsfd: LSFDCombiner) -> None:
     if lsfd.num_draws != LSFDCombiner().num_draws:
         warnings.warn("num_draws has no effect on a grid, where the slot gives the statistics.", stacklevel=4)
-
-
-def check_layers_are_used(
-    layers: ReceiverLayers,
-    selector: Scheme,
-    receiver: Scheme,
-    by_selector: set[str] | None = None,
-    by_receiver: set[str] | None = None,
-) -> None:
-    """Before a run, built-in schemes say what they use. Of the others, only a run tells: `by_...`."""
-    declared = selector.traits.uses, receiver.traits.uses
-    if by_receiver is None:
-        if declared[1] is not None:
-            layers.check_used(receiver.text, declared[1], declared[0])
-    elif None in declared:
-        layers.check_used(receiver.text, by_receiver if declared[1] is None else declared[1], by_selector)
 
 
 def selector_scheme(
     layer: SelectorLayer, precision: str, bits_per_symbol: int, scenario: Scenario | None
 ) -> Scheme:
     """A user's layer or function as a selector."""
-    uses = None
     if isinstance(layer, LLRMAPSelector):
         given_layer("selector", layer, LLRMAPSelector, precision).check_fits(bits_per_symbol, scenario)
-        uses = None if overrides(layer, "call", "scores") else ("combiner", "demapper")
     name = type(layer).__name__ if isinstance(layer, keras.Layer) else getattr(layer, "__name__", "a layer")
     # The name of a scheme decides whether it is shown the truth, which a layer never is.
-    return Scheme(name, "a layer", _LayerSelector(layer, name), {}, None, Traits(uses=uses))
+    return Scheme(name, "a layer", _LayerSelector(layer, name), {}, None, Traits())
 
 
 @dataclass(frozen=True)
@@ -134,7 +127,7 @@ class _LayerSelector:
         chosen, source = selection.serving, f"The selector {self.name}"
         if isinstance(chosen, np.ndarray | list):
             chosen = tf.convert_to_tensor(chosen)
-        axes = dict(zip(("batch", "num_aps", "num_users"), dimensions(view.gain), strict=True))
+        axes = pair_axes(view.gain)
         if not (isinstance(chosen, tf.Tensor | tf.Variable) and chosen.dtype.is_floating):
             if isinstance(chosen, tf.Tensor) and chosen.dtype.is_integer:
                 require((chosen == 0) | (chosen == 1), f"{source} must return only 0 and 1 as whole numbers.")

@@ -1,39 +1,94 @@
-"""From bits to the frame that the APs receive. `CellFreeLink` and studies both get their frames here."""
+"""Building a scenario's link from its layers, and the simplest scheduler, which sends at one fixed rate."""
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import tensorflow as tf
 from sionna.phy.mapping import Mapper
 
-from ..fec.code import Code
+from ..fec.code import Code, Encoder
 from ..fec.codec import as_sent, scenario_code
 from ..fec.generator import by_generator_matrix
 from ..fec.own import Decoder, as_code
+from ..layers.base import Layer
 from ..layers.channel import CellFreeChannel
 from ..layers.demapper import SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
+from ..layers.precoder import CellFreePrecoder
+from ..numerics.linalg import dimensions
+from ..numerics.links import count
 from ..numerics.seeds import Purpose, seed_for
-from ..numerics.types import Size, TensorLike
+from ..numerics.types import Size
 from ..processing.grid.code import StreamCode
 from ..processing.loop import Loop
 from ..scenario import Scenario
+from ..scenario.frame import Frame
 from ..schemes.receiver_layers import ReceiverLayers
-from ..signals.deployment import Deployment
-from ..signals.observation import Observation, Slot
-
-#: The true channel and the sent symbols
-Truth = tuple[tf.Tensor, tf.Tensor]
+from .records import CodingState, Counts, Reception
 
 
-class Draw(NamedTuple):
-    """All of a batch of trials that does not depend on the SNR."""
+class Scheduler(Protocol):
+    """Decides what each user sends in each frame, from what became of its earlier ones."""
 
-    bits: tf.Tensor  #: [batch, num_transmitters, k]
-    x: tf.Tensor  #: [batch, num_users, num_symbols]
-    deployment: Deployment
-    h: tf.Tensor | None = None  #: as `CellFreeChannel` takes it, unless that draws the fading itself
+    #: Frames at the start of a drop that are simulated, and not counted
+    warm_up_frames: int
+
+    def start(self, batch: Size, num_users: int) -> CodingState: ...
+
+    def transmit(self, state: CodingState, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The information bits, [batch, num_users, k], and the symbols, [batch, streams, num_symbols]."""
+
+    def loop(self, state: CodingState) -> Loop:
+        """The demapper and the code that suit this frame."""
+
+    def acknowledge(
+        self, state: CodingState, bits: tf.Tensor, reception: Reception
+    ) -> tuple[CodingState, Counts]: ...
+
+
+class FixedRate:
+    """Every frame carries a new block per user, all with the same modulation and code."""
+
+    warm_up_frames = 0
+
+    def __init__(self, frame: Frame, k: int, encode: Encoder, loop: Loop, precision: str) -> None:
+        self._frame, self._k, self._encode, self._loop = frame, k, encode, loop
+        self._mapper = Mapper("qam", frame.bits_per_symbol, precision=precision)
+
+    def start(self, batch: Size, num_users: int) -> CodingState:
+        """The state holds nothing but its shape."""
+        return (tf.zeros([batch, num_users], tf.bool),)
+
+    def transmit(self, state: CodingState, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        (batch, num_users), num_streams = dimensions(state[0]), self._frame.streams_per_user
+        shape = [batch, num_users, self._k]
+        bits = tf.random.stateless_uniform(shape, seed_for(seed, Purpose.BITS), 0, 2, tf.int32)
+        bits = tf.cast(bits, self._mapper.rdtype)
+        by_stream = [batch, num_users * num_streams, self._frame.n // num_streams]
+        return bits, self._mapper(tf.reshape(self._encode(bits), by_stream))
+
+    def loop(self, state: CodingState) -> Loop:
+        return self._loop
+
+    def acknowledge(
+        self, state: CodingState, bits: tf.Tensor, reception: Reception
+    ) -> tuple[CodingState, Counts]:
+        return state, {"wrong_bits": count(reception.bits_hat != bits, 3)}
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """The sending side of a link, up to what the APs receive."""
+
+    scheduler: Scheduler
+    channel: CellFreeChannel
+    encoder: Encoder
+    k: int  #: information bits per block of that encoder
+
+    @property
+    def on_grid(self) -> bool:
+        return self.channel.scenario.frame.on_grid
 
 
 class GivenLayers(NamedTuple):
@@ -43,92 +98,60 @@ class GivenLayers(NamedTuple):
     combiner: LocalMMSECombiner | None = None
     lsfd: LSFDCombiner | None = None
     demapper: SoftMMSEDemapper | None = None
+    precoder: CellFreePrecoder | None = None
 
     @property
-    def receiving(self) -> tuple[str, ...]:
-        """The names of those that belong to the receiver."""
-        return tuple(name for name in ("combiner", "lsfd", "demapper") if getattr(self, name) is not None)
+    def receiving(self) -> dict[str, Layer]:
+        """Those that a selector or a receiver is to run, by the name of their argument."""
+        return {name: layer for name, layer in self._asdict().items() if layer and name != "channel"}
 
 
-class Transmission:
-    """A scenario's code, mapper and layers, for a coherence block as for a resource grid.
+def both_sides(
+    scenario: Scenario,
+    decoder: str,
+    precision: str | None = None,
+    code: Code | None = None,
+    given: GivenLayers | None = None,
+) -> tuple[Transmission, ReceiverLayers]:
+    """`decoder` is "fast" or "sionna". A `code` and the `given` layers take the place of the scenario's."""
+    given, frame, receiver, compiled = (
+        given or GivenLayers(),
+        scenario.frame,
+        scenario.receiver,
+        decoder == "fast",
+    )
 
-    `decoder` is "fast" or "sionna". A `code` and the `given` layers take the place of the scenario's.
-    """
+    def by_stream(code: Code) -> Code:
+        return code if frame.streams_per_user == 1 else StreamCode(code, frame.streams_per_user)
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        decoder: str,
-        precision: str | None = None,
-        code: Code | None = None,
-        given: GivenLayers | None = None,
-    ) -> None:
-        given, frame, receiver = given or GivenLayers(), scenario.frame, scenario.receiver
-        with tf.init_scope():
-            self.channel = given.channel or CellFreeChannel(scenario, precision=precision)
-            self.scenario, precision = self.channel.scenario, self.channel.precision
-            code = code or scenario_code(scenario, decoder, precision)
-            self._mapper = Mapper("qam", frame.bits_per_symbol, precision=precision)
-            assert code.encoder is not None
-            self._encode = by_generator_matrix(code.encoder) if decoder == "fast" else code.encoder
-        self.encoder = code.encoder
-        self.k: int = getattr(code.encoder, "k", None) or frame.k
+    def code_of(decoder: Decoder) -> Code:
+        return by_stream(as_sent(as_code(decoder, keep_state=receiver.keep_decoder_state), frame))
+
+    with tf.init_scope():
+        channel = given.channel or CellFreeChannel(scenario, precision=precision)
+        precision = channel.precision
+        code = code or scenario_code(scenario, decoder, precision)
+        assert code.encoder is not None
+        k = getattr(code.encoder, "k", None) or frame.k
         demapper = given.demapper or SoftMMSEDemapper(frame.bits_per_symbol, precision=precision)
-        stock_lsfd = receiver.weights, receiver.moment_draws, decoder == "fast"
-        self.processing = ReceiverLayers(
-            combiner=given.combiner or LocalMMSECombiner(receiver.combiner, precision=precision),
-            lsfd=given.lsfd or LSFDCombiner(*stock_lsfd, precision=precision),
-            demapper=demapper,
-            loop=Loop(
-                demapper,
-                self._by_stream(code),
-                receiver.outer_iterations,
-                receiver.variance,
-                receiver.feedback,
-            ),
-            code_of=self._code_of,
-            num_pilots=frame.num_pilots * frame.streams_per_user,
-            coherence_length=frame.coherence_length,
-            num_streams=frame.streams_per_user,
-            scenario=self.scenario,
-            given=given.receiving,
+        loop = Loop(
+            demapper, by_stream(code), receiver.outer_iterations, receiver.variance, receiver.feedback
         )
-
-    def _by_stream(self, code: Code) -> Code:
-        num_streams = self.scenario.frame.streams_per_user
-        return code if num_streams == 1 else StreamCode(code, num_streams)
-
-    def _code_of(self, decoder: Decoder) -> Code:
-        code = as_code(decoder, keep_state=self.scenario.receiver.keep_decoder_state)
-        return self._by_stream(as_sent(code, self.scenario.frame))
-
-    def draw(self, batch: Size, seed: tf.Tensor, deployment: Deployment | None = None) -> Draw:
-        """Draw the drops and the users' bits, and encode and map those."""
-        deployment, h = self.channel.draw_drops(batch, seed, deployment)
-        return self._with_bits(batch, deployment, h, seed)
-
-    def draw_again(self, batch: Size, deployment: Deployment, drop_seed: tf.Tensor, seed: tf.Tensor) -> Draw:
-        """New bits and a new channel realization, in the drops that `draw` gave for `drop_seed`."""
-        return self._with_bits(batch, deployment, self.channel.draw_fading(batch, drop_seed, seed), seed)
-
-    def _with_bits(self, batch: Size, deployment: Deployment, h: tf.Tensor | None, seed: tf.Tensor) -> Draw:
-        frame, num_users = self.scenario.frame, deployment.gain.shape[2]
-        shape, num_streams = [batch, num_users, self.k], frame.streams_per_user
-        bits = tf.random.stateless_uniform(shape, seed_for(seed, Purpose.BITS), 0, 2, tf.int32)
-        bits = tf.cast(bits, self.channel.rdtype)
-        codewords = tf.reshape(self._encode(bits), [batch, num_users * num_streams, frame.n // num_streams])
-        return Draw(bits, self._mapper(codewords), deployment, h)
-
-    def observe(
-        self, draw: Draw, snr_db: TensorLike | None, seed: tf.Tensor, active: TensorLike | None = None
-    ) -> tuple[Observation | Slot, Truth]:
-        """Send the frame. Returns what the receiver sees, and the truth that only a genie is shown."""
-        if snr_db is not None and self.k != self.scenario.frame.k:
-            # The SNR counts the code's rate, and the channel knows only the scenario's.
-            given_db = self.channel.arguments().cast("snr_db", snr_db, float)
-            snr_db = given_db + 10 * math.log10(self.scenario.frame.k / self.k)
-        optional = {} if draw.h is None else {"h": draw.h}
-        sent = self.channel(draw.x, draw.deployment, snr_db, active, seed, **optional)
-        observation, h = self.channel.checked_frame(sent, draw.x, draw.deployment)
-        return observation, (h, draw.x)
+        encode = by_generator_matrix(code.encoder) if compiled else code.encoder
+        scheduler = FixedRate(frame, k, encode, loop, precision)
+    layers = ReceiverLayers(
+        combiner=given.combiner or LocalMMSECombiner(receiver.combiner, precision=precision),
+        lsfd=given.lsfd
+        or LSFDCombiner(receiver.weights, receiver.moment_draws, compiled, precision=precision),
+        demapper=demapper,
+        loop=loop,
+        code_of=code_of,
+        num_pilots=frame.num_pilots * frame.streams_per_user,
+        coherence_length=frame.coherence_length,
+        compiled=compiled,
+        num_streams=frame.streams_per_user,
+        scenario=channel.scenario,
+        given=tuple(given.receiving),
+        precoder=given.precoder,
+    )
+    return Transmission(scheduler, channel, code.encoder, k), layers

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 import tensorflow as tf
 
-from ..errors import InputError, check_snr
+from ..errors import InputError, check_snr, whole_number
 from .linalg import as_complex, dimensions
 from .modes import under_xla
 from .types import Size, TensorLike
@@ -36,12 +36,6 @@ def require(condition: tf.Tensor, message: str) -> None:
             tf.debugging.Assert(tf.reduce_all(condition), [message])
     elif not np.all(condition):
         raise InputError(message)
-
-
-def whole_number(name: str, value: object, least: int, most: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r:.60}.")
-    return int(value)
 
 
 def flag(name: str, value: object) -> bool:
@@ -150,7 +144,7 @@ class Arguments:
         known = tf.get_static_value(value) if tf.is_tensor(value) else value
         if known is None and tf.is_tensor(value):
             return tf.cast(value, tf.int32)
-        return whole_number("batch_size", np.asarray(known)[()], 1, MAX_BATCH_SIZE)
+        return whole_number("batch_size", np.asarray(known)[()], most=MAX_BATCH_SIZE)
 
     def snr_db(self, value: TensorLike, batch: Size) -> tf.Tensor:
         snr_db = tf.broadcast_to(self.fitting("snr_db", value, [batch], signed=True), [batch])

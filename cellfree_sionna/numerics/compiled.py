@@ -1,33 +1,21 @@
 """Running a kernel in place of a TensorFlow step, which still gives the gradient."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 import tensorflow as tf
+from tensorflow.python.framework import ops
 
+from ..errors import InputError
 from .kernels.runtime import in_parallel
-from .modes import under_xla
 
 _Out = TypeVar("_Out")
-_wanted: ContextVar[bool] = ContextVar("kernels", default=False)
-
-
-@contextmanager
-def using_kernels(wanted: bool = True) -> Iterator[None]:
-    """Let the code that runs, or is traced, in here use CPU kernels for its small matrices."""
-    token = _wanted.set(wanted)
-    try:
-        yield
-    finally:
-        _wanted.reset(token)
-
-
-def kernels_wanted() -> bool:
-    return _wanted.get() and not under_xla()
+_NO_GRADIENT = (
+    '{} has no gradient, so the one that you asked for would be wrong. Train with decoder="sionna", and '
+    "give the trained layers to a fast link afterwards."
+)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -64,7 +52,7 @@ def in_place_of(
     @tf.custom_gradient
     def forward(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:
         def backward(upstream: tf.Tensor) -> list[tf.Tensor]:
-            with using_kernels(False), tf.GradientTape() as tape:
+            with tf.GradientTape() as tape:
                 # One tensor may be given twice, and each use has its own gradient.
                 separate = [tf.identity(part) for part in inputs]
                 tape.watch(separate)
@@ -75,3 +63,33 @@ def in_place_of(
         return tf.ensure_shape(value, shape), backward
 
     return forward(*inputs)
+
+
+def refusing_gradient(kernel: str, value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
+    """`value`, which a `kernel` without a gradient made of `inputs`. A gradient that reaches it is an error.
+
+    Dropping that gradient would leave the loss's other paths, whose sum looks right and is not.
+    """
+
+    @tf.custom_gradient
+    def forward(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:
+        def backward(upstream: tf.Tensor) -> list[tf.Tensor]:
+            is_unused = tf.reduce_all(tf.convert_to_tensor(upstream) == 0)
+            if tf.executing_eagerly() and not is_unused:
+                raise InputError(_NO_GRADIENT.format(kernel))
+            with tf.control_dependencies([tf.debugging.Assert(is_unused, [_NO_GRADIENT.format(kernel)])]):
+                return [tf.zeros_like(tf.identity(part)) for part in inputs]
+
+        return tf.stop_gradient(value), backward
+
+    return forward(*inputs)
+
+
+def forget_gradients(graph: tf.Graph) -> None:
+    """For a graph that is never differentiated. TensorFlow registers each custom gradient for ever, with a
+    reference to its graph, which could then never be freed. This is our only use of its private parts.
+    """
+    for operation in graph.get_operations():
+        attributes = operation.node_def.attr if operation.type == "IdentityN" else {}
+        if "_gradient_op_type" in attributes:
+            ops._gradient_registry._registry.pop(attributes["_gradient_op_type"].s.decode(), None)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from .compiled import in_place_of, kernels_wanted, run_kernel
+from .compiled import in_place_of, run_kernel
 from .kernels import joint
 from .kernels.simd import LANES
 from .linalg import ROUNDING, dimensions, merge_axes, safe_sqrt, scaled
@@ -33,7 +33,7 @@ def joint_weights(links: Links, rows: tf.Tensor, variance: tf.Tensor, row_of_lin
     deviation = merge_axes(safe_sqrt(tf.linalg.set_diag(variance, tf.ones_like(variance[..., 0]))))
     size, table = tf.reshape(count(links.serving, 1), [-1]), links.by_user()
     step = partial(_in_tensorflow, row_of_link, table, size)
-    if not kernels_wanted() or rows.dtype != tf.complex64:
+    if not links.compiled or rows.dtype != tf.complex64:
         return step(rows, deviation)
     shape = [links.ap.shape[0], rows.shape[1], rows.shape[3]]
     return in_place_of(step, _in_numba, [rows, deviation], shape, [row_of_link, table, size])

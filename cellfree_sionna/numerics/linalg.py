@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from .compiled import as_stacks, in_place_of, kernels_wanted, run_kernel
+from .compiled import as_stacks, in_place_of, run_kernel
 from .kernels import matrices
 from .types import Size, TensorLike
 
@@ -47,11 +47,11 @@ def plus_identity(matrix: tf.Tensor) -> tf.Tensor:
     return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + 1)
 
 
-def matmul(a: tf.Tensor, b: tf.Tensor, adjoint_b: bool = False) -> tf.Tensor:
+def matmul(a: tf.Tensor, b: tf.Tensor, adjoint_b: bool = False, *, compiled: bool = False) -> tf.Tensor:
     """For very many tiny matrices in double precision, on which TensorFlow is slow."""
     step = partial(tf.matmul, adjoint_b=adjoint_b)
     rows, columns = a.shape[-2], b.shape[-2 if adjoint_b else -1]
-    if not kernels_wanted() or a.dtype != tf.complex128 or rows * columns * a.shape[-1] > _TINY_PRODUCT:
+    if not compiled or a.dtype != tf.complex128 or rows * columns * a.shape[-1] > _TINY_PRODUCT:
         return step(a, b)
 
     def on_arrays(a: np.ndarray, b: np.ndarray) -> np.ndarray:

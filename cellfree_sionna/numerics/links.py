@@ -24,8 +24,14 @@ class Links(NamedTuple):
     served: tf.Tensor  #: [num_links]
     lists: tf.Tensor  #: [batch · num_aps, largest load], each AP's users, padded with −1
 
-    @classmethod
-    def of(cls, serving: tf.Tensor) -> "Links":
+    @property
+    def compiled(self) -> bool:
+        """Whether the work on these links is to run in CPU kernels."""
+        return False
+
+    @staticmethod
+    def of(serving: tf.Tensor, compiled: bool = False) -> "Links":
+        """The links of the mask `serving`. XLA cannot call kernels, so it overrules `compiled`."""
         batch, num_aps, num_users = dimensions(serving)
         flat = tf.reshape(serving, [-1])
         if under_xla():
@@ -38,7 +44,8 @@ class Links(NamedTuple):
         ap, column, served = pair // num_users, pair % num_users, tf.gather(flat, pair)
         entries = tf.where(served, column + 1, 0)
         lists = tf.scatter_nd(tf.stack([ap, slot], 1), entries, [batch * num_aps, width]) - 1
-        return cls(serving, ap, ap // num_aps * num_users + column, column, slot, served, lists)
+        kind = _CompiledLinks if compiled and not under_xla() else Links
+        return kind(serving, ap, ap // num_aps * num_users + column, column, slot, served, lists)
 
     def pick(self, pairs: tf.Tensor) -> tf.Tensor:
         """[batch, num_aps, num_users, ...] → [num_links, ...]"""
@@ -103,6 +110,17 @@ class Links(NamedTuple):
     def neighbours(self) -> tf.Tensor:
         """[batch, num_users, num_users], whether two users share an AP."""
         return self.sum_per_user(self.of_ap(tf.cast(self.serving, tf.int32))) > 0
+
+
+@record
+class _CompiledLinks(Links):
+    """A type and not a field, since programs and saved models rely on the length of the tuple."""
+
+    __slots__ = ()
+
+    @property
+    def compiled(self) -> bool:
+        return True
 
 
 def count(mask: tf.Tensor, axis: int | tuple[int, ...], dtype: tf.DType = tf.int32) -> tf.Tensor:

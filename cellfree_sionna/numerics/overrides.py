@@ -1,15 +1,22 @@
 """Noticing that a user has overridden a step of a layer, and checking what such a step returns."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import cache
+from inspect import isfunction
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import tensorflow as tf
 
 from ..errors import InputError
 from .checks import require
+from .linalg import dimensions
 from .types import Size, TensorLike
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
+_Layer, _Result = TypeVar("_Layer"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+#: Begins the note on an exception that names the user's step in which it arose
+IN_STEP = "in the step "
 _STOCK_STEPS: set[Callable[..., object]] = set()
 
 
@@ -19,13 +26,91 @@ def step(method: _Method) -> _Method:
     return method
 
 
+class CountedStep:
+    """A layer's step that counts how often it runs."""
+
+    def __init__(self, method: Callable[..., object]) -> None:
+        self.__wrapped__, self.runs = method, 0
+
+    def __call__(self, *arguments: object, **keywords: object) -> object:
+        self.runs += 1
+        return self.__wrapped__(*arguments, **keywords)
+
+
+@cache
+def step_names(kind: type) -> frozenset[str]:
+    """The steps of a class of layers, whether it has overridden them or not."""
+    methods = ((name, value) for parent in kind.__mro__ for name, value in vars(parent).items())
+    return frozenset(name for name, value in methods if isfunction(value) and value in _STOCK_STEPS)
+
+
+def counted_steps(layer: object) -> dict[str, CountedStep]:
+    """From now on, have the layer count the runs of its steps."""
+    for name in step_names(type(layer)):
+        if not isinstance(method := getattr(layer, name), CountedStep):
+            vars(layer)[name] = CountedStep(method)
+    return {name: getattr(layer, name) for name in step_names(type(layer))}
+
+
 def overrides(layer: object, *steps: str) -> bool:
     """Whether a subclass, or an assignment to the layer, has replaced one of these `step` methods."""
-    return any(getattr(getattr(layer, name), "__func__", None) not in _STOCK_STEPS for name in steps)
+    methods = (getattr(layer, name) for name in steps)
+    methods = (method.__wrapped__ if isinstance(method, CountedStep) else method for method in methods)
+    return any(getattr(method, "__func__", None) not in _STOCK_STEPS for method in methods)
 
 
 def step_name(layer: object, method: str) -> str:
     return f"{type(layer).__name__}.{method}"
+
+
+def pair_axes(like: tf.Tensor) -> dict[str, Size]:
+    """The `axes` of a value for each pair of AP and user."""
+    return dict(zip(("batch", "num_aps", "num_users"), dimensions(like), strict=True))
+
+
+class Output(NamedTuple):
+    """What a user's step has returned, before it is checked."""
+
+    source: str  #: the layer's class and the method, for messages
+    value: TensorLike
+
+    def tensor(
+        self, what: str, axes: dict[str, Size], dtype: tf.DType, used: tf.Tensor | None = None
+    ) -> tf.Tensor:
+        """The value, if it passes `checked_output`."""
+        return checked_output(self.source, what, self.value, axes, dtype, used)
+
+
+def checks(
+    name: str, *inner_steps: str
+) -> Callable[
+    [Callable[Concatenate[_Layer, Output, _Arguments], _Result]],
+    Callable[Concatenate[_Layer, _Arguments], _Result],
+]:
+    """Turn `check(layer, output, *arguments)` into the method through which models run the step `name`.
+
+    That method takes the step's own arguments. A stock step's result is returned as it is. If a user has
+    overridden the step, or one of the `inner_steps` that it calls, the result passes through `check`.
+    """
+
+    def decorator(
+        check: Callable[Concatenate[_Layer, Output, _Arguments], _Result],
+    ) -> Callable[Concatenate[_Layer, _Arguments], _Result]:
+        def run(layer: _Layer, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            method = getattr(layer, "__call__" if name == "call" else name)
+            if not overrides(layer, name, *inner_steps):
+                return method(*arguments, **keywords)
+            source = step_name(layer, name)
+            try:
+                value = method(*arguments, **keywords)
+            except Exception as error:
+                error.add_note(f"{IN_STEP}{source}")
+                raise
+            return check(layer, Output(source, value), *arguments, **keywords)
+
+        return run
+
+    return decorator
 
 
 def checked_output(

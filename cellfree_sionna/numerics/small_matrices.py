@@ -1,7 +1,8 @@
 """Linear algebra on matrices with a last axis of channels: [..., rows, columns, num_channels].
 
 A flat frame has one channel for all its symbols, and a resource grid has one per symbol. An axis of
-size 1 broadcasts. Symbols are [..., rows, num_symbols].
+size 1 broadcasts. Symbols are [..., rows, num_symbols]. With `compiled`, a kernel takes the place of
+TensorFlow where there are several channels.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from . import linalg
-from .compiled import as_stacks, in_place_of, kernels_wanted, run_kernel
+from .compiled import as_stacks, in_place_of, run_kernel
 from .kernels import matrices
 from .kernels.simd import LANES
 
@@ -44,8 +45,8 @@ def per_channel(function: Callable[..., tf.Tensor], *operands: tf.Tensor) -> tf.
 
 
 def _in_lanes(*operands: tf.Tensor) -> bool:
-    """Whether a kernel is to work on these, with their channels side by side."""
-    return kernels_wanted() and operands[0].dtype == tf.complex64 and any(m.shape[-1] > 1 for m in operands)
+    """Whether a kernel can work on these, with their channels side by side."""
+    return operands[0].dtype == tf.complex64 and any(m.shape[-1] > 1 for m in operands)
 
 
 def _compiled(
@@ -68,21 +69,25 @@ def _compiled(
     return in_place_of(step, on_arrays, [a, b], [*leading, a.shape[axes[0]], b.shape[axes[1]], num_channels])
 
 
-def product(a: tf.Tensor, b: tf.Tensor, adjoint_a: bool = False, adjoint_b: bool = False) -> tf.Tensor:
+def product(
+    a: tf.Tensor, b: tf.Tensor, adjoint_a: bool = False, adjoint_b: bool = False, *, compiled: bool = False
+) -> tf.Tensor:
     step = partial(per_channel, partial(tf.matmul, adjoint_a=adjoint_a, adjoint_b=adjoint_b))
-    if not _in_lanes(a, b):
+    if not (compiled and _in_lanes(a, b)):
         return step(a, b)
     axes = -2 if adjoint_a else -3, -3 if adjoint_b else -2
     return _compiled(step, matrices.product, a, b, axes, adjoint_a, adjoint_b)
 
 
-def applied(matrix: tf.Tensor, symbols: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
+def applied(
+    matrix: tf.Tensor, symbols: tf.Tensor, adjoint: bool = False, *, compiled: bool = False
+) -> tf.Tensor:
     """Each vector of `symbols` through its own channel's matrix."""
     if matrix.shape[-1] == 1:
         return tf.matmul(tf.squeeze(matrix, -1), symbols, adjoint_a=adjoint)
-    if not matrix.dtype.is_complex and not adjoint:
+    if not adjoint and not (compiled and matrix.dtype.is_complex):
         return tf.reduce_sum(matrix * tf.expand_dims(symbols, -3), -2)
-    return tf.squeeze(product(matrix, tf.expand_dims(symbols, -2), adjoint_a=adjoint), -2)
+    return tf.squeeze(product(matrix, tf.expand_dims(symbols, -2), adjoint_a=adjoint, compiled=compiled), -2)
 
 
 def adjoint(matrix: tf.Tensor) -> tf.Tensor:
@@ -128,28 +133,30 @@ def triangular_solve(root: tf.Tensor, right: tf.Tensor, adjoint: bool = False) -
     return per_channel(partial(tf.linalg.triangular_solve, adjoint=adjoint), root, right)
 
 
-def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+def solve(matrix: tf.Tensor, right: tf.Tensor, *, compiled: bool = False) -> tf.Tensor:
     """matrix⁻¹·right for positive definite matrices."""
     step = partial(per_channel, linalg.solve)
-    if not (_in_lanes(matrix, right) and matrix.shape[-2]):
+    if not (compiled and _in_lanes(matrix, right) and matrix.shape[-2]):
         return step(matrix, right)
     return _compiled(
         step, matrices.solve, matrix, right, (-3, -2), linalg.ROUNDING[matrix.dtype] * matrix.shape[-2]
     )
 
 
-def gram_plus_identity(channel: tf.Tensor) -> tf.Tensor:
-    return plus_identity(product(channel, channel, adjoint_a=True))
+def gram_plus_identity(channel: tf.Tensor, *, compiled: bool = False) -> tf.Tensor:
+    return plus_identity(product(channel, channel, adjoint_a=True, compiled=compiled))
 
 
-def mmse_filters(channel: tf.Tensor, wanted: tf.Tensor) -> tf.Tensor:
+def mmse_filters(channel: tf.Tensor, wanted: tf.Tensor, *, compiled: bool = False) -> tf.Tensor:
     """(H Hᴴ + I)⁻¹ H·wanted, by whichever of its two forms has the smaller system."""
 
     def by_rows() -> tf.Tensor:
-        return solve(plus_identity(product(channel, channel, adjoint_b=True)), product(channel, wanted))
+        covariance = plus_identity(product(channel, channel, adjoint_b=True, compiled=compiled))
+        return solve(covariance, product(channel, wanted, compiled=compiled), compiled=compiled)
 
     def by_columns() -> tf.Tensor:
-        return product(channel, solve(gram_plus_identity(channel), wanted))
+        gram = gram_plus_identity(channel, compiled=compiled)
+        return product(channel, solve(gram, wanted, compiled=compiled), compiled=compiled)
 
     rows, columns = channel.shape[-3:-1]
     if rows is not None:
@@ -157,9 +164,11 @@ def mmse_filters(channel: tf.Tensor, wanted: tf.Tensor) -> tf.Tensor:
     return tf.cond(tf.shape(channel)[-3] < columns, by_rows, by_columns)
 
 
-def triangularised(y: tf.Tensor, channel: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def triangularised(
+    y: tf.Tensor, channel: tf.Tensor, *, compiled: bool = False
+) -> tuple[tf.Tensor, tf.Tensor]:
     """Qᴴy and R, where the tall `channel` is QR. In white noise, this loses nothing."""
-    if not _in_lanes(channel):
+    if not (compiled and _in_lanes(channel)):
         rotation, triangle = map(channels_last, tf.linalg.qr(channels_first(channel)))
         return applied(rotation, y, adjoint=True), triangle
     batch, _, columns, num_channels = channel.shape

@@ -1,4 +1,7 @@
-"""Records and methods in Keras's functional models, which hold symbolic tensors and save tuples as lists."""
+"""Records and methods in Keras's functional models, which hold symbolic tensors and save tuples as lists.
+
+All that touches private parts of Keras is in this file.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -31,7 +34,7 @@ def as_record(kind: type[_Record], value: Any, name: str, source: str) -> _Recor
     if isinstance(value, kind):
         return value
     if type(value) in (list, tuple):
-        variants: list[Any] = kind.__subclasses__()
+        variants: list[Any] = [kind, *kind.__subclasses__()]
         kind = next((variant for variant in variants if len(variant._fields) == len(value)), kind)
     hints = get_type_hints(kind)
     fields = {field: hints.get(field) for field in getattr(kind, "_fields", ())}
@@ -101,6 +104,11 @@ class Step(keras.Layer):
         layers = {name: keras.saving.serialize_keras_object(layer) for name, layer in self._owners.items()}
         step = {"method": self._method, "names": list(self._names), "kinds": dict(self._kinds)}
         return {"name": self.name, "layers": layers} | step
+
+
+def layers_inside(layer: keras.Layer) -> list[keras.Layer]:
+    """The layer, and all that it holds at any depth."""
+    return layer._flatten_layers()
 
 
 def take_any_arguments(layer: keras.Layer) -> None:

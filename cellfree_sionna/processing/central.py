@@ -70,13 +70,17 @@ class Central:
 
     def __init__(self, frame: UnitNoiseFrame, links: Links, serves_everyone: bool) -> None:
         self._frame, self._links, self._serves_everyone = frame, links, serves_everyone
-        self._white = frame.whitened()
+        self._white, self._compiled = frame.whitened(), links.compiled
 
     @cached_property
     def reduced(self) -> tuple[tf.Tensor, tf.Tensor]:
         """y and H of all working APs, at unit noise, rotated into at most `num_users` rows without loss."""
         y, h = (stacked(self._links.serving, part) for part in (self._white.y, self._white.h))
-        return (y, h) if h.shape[1] <= h.shape[2] else small_matrices.triangularised(y, h)
+        return (
+            (y, h)
+            if h.shape[1] <= h.shape[2]
+            else small_matrices.triangularised(y, h, compiled=self._compiled)
+        )
 
     def parallel(self, variance: tf.Tensor | None = None, combiner: str = "mmse") -> Combined:
         """Each user's vector against all others, whose variances are [batch, num_users]."""
@@ -89,7 +93,7 @@ class Central:
             return self._per_user(tf.broadcast_to(variance[:, None], [batch, num_users, num_users]))
         weighted = self._weighted(variance)
         everyone = tf.eye(num_users, batch_shape=[batch], dtype=weighted.dtype)[..., None]
-        return self._applied(small_matrices.mmse_filters(weighted, everyone))
+        return self._applied(small_matrices.mmse_filters(weighted, everyone, compiled=self._compiled))
 
     def successive(self, order: tf.Tensor, variance: tf.Tensor | None = None) -> Combined:
         """Each user's vector against those who come later in `order`, [batch, num_users]."""
@@ -99,7 +103,7 @@ class Central:
             return self._per_user(variance[:, None] * later)
         # With the last user first, the leading blocks of one Cholesky factor L serve all: W = G L⁻ᴴ.
         weighted = tf.gather(self._weighted(variance), order[:, ::-1], axis=2, batch_dims=1)
-        root = small_matrices.cholesky(small_matrices.gram_plus_identity(weighted))
+        root = small_matrices.cholesky(small_matrices.gram_plus_identity(weighted, compiled=self._compiled))
         adjoint = small_matrices.triangular_solve(root, small_matrices.adjoint(weighted))
         return self._applied(
             small_matrices.adjoint(tf.gather(adjoint, order.shape[1] - 1 - turn, batch_dims=1))
@@ -117,8 +121,8 @@ class Central:
     def _applied(self, filters: tf.Tensor) -> Combined:
         y, h = self.reduced
         z, gain = (
-            small_matrices.applied(filters, y, adjoint=True),
-            small_matrices.product(filters, h, adjoint_a=True),
+            small_matrices.applied(filters, y, adjoint=True, compiled=self._compiled),
+            small_matrices.product(filters, h, adjoint_a=True, compiled=self._compiled),
         )
         return Combined.of(z, gain, tf.reduce_sum(abs_squared(filters), 1))
 

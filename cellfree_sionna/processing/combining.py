@@ -46,8 +46,8 @@ def local_vectors(
     among = suppressed(combiner, links.serving) if among is None else among
     weight = tf.cast(among, frame.snr.dtype) * (1 if variance is None else variance)
     weighted = scaled(frame.h, merge_axes(weight)[:, None, :, None])
-    interference = small_matrices.product(weighted, frame.h, adjoint_b=True)
-    return small_matrices.solve(interference + frame.noise_covariance(among), own)
+    interference = small_matrices.product(weighted, frame.h, adjoint_b=True, compiled=links.compiled)
+    return small_matrices.solve(interference + frame.noise_covariance(among), own, compiled=links.compiled)
 
 
 def mmse_weights(links: Links, gain: tf.Tensor, noise: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:

@@ -44,7 +44,7 @@ def decode_locally(
         return outputs, links.from_lists(tf.transpose(filters, [0, 2, 1, 3]))
 
     def without(decoded: tf.Tensor, words: tf.Tensor) -> UnitNoiseFrame:
-        known = Links.of(decoded)
+        known = Links.of(decoded, links.compiled)
         symbols = loop.soft_symbols(certain(tf.boolean_mask(words, links.pick(decoded)), real)).mean
         better = frame
         if frame.num_channels == 1 and frame.error.dtype.is_complex:
@@ -59,7 +59,7 @@ def decode_locally(
 
     def attempt(state: LocalDecoding) -> LocalDecoding:
         estimate, tried = state.outputs.alone(), promising(state)
-        rows, trying = tf.where(links.pick(tried)), Links.of(tried)
+        rows, trying = tf.where(links.pick(tried)), Links.of(tried, links.compiled)
         llr = loop.demap(tf.nest.map_structure(lambda part: tf.gather_nd(part, rows), estimate))
         found = code.decode_links(trying, llr)
         decoded = state.decoded | (trying.dense(tf.cast(found.passed, tf.int32)) > 0)

@@ -34,10 +34,17 @@ class Loop:
     rounds: int  #: outer iterations
     variance: str = "model"  #: as the scenario's `receiver.variance`
     fed_back: str = "posterior"  #: as its `receiver.feedback`
+    demapped: list[Estimate] | None = None  #: collects what `demap` is given, for the measured SE
+
+    def of_links(self, links: Links) -> "Loop":
+        """The loop for estimates with a row per link. It differs where users have different modulations."""
+        return self
 
     def demap(self, estimate: Estimate, feedback: Feedback | None = None) -> tf.Tensor:
         if self.variance == "frame":
             estimate = estimate.with_frame_variance()
+        if self.demapped is not None:
+            self.demapped.append(Estimate(*estimate))
         return self.demapper.checked_llrs(estimate, None if feedback is None else feedback.decoded.extrinsic)
 
     def soft_symbols(self, llr: tf.Tensor) -> SoftSymbols:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from ..channel import fading, pilots
 from ..numerics.checks import Arguments
-from ..numerics.compiled import read_only, run_kernel
+from ..numerics.compiled import read_only, refusing_gradient, run_kernel
 from ..numerics.kernels import moments as compiled
 from ..numerics.kernels.runtime import CORES, aligned
 from ..numerics.kernels.simd import LANES
@@ -72,7 +72,7 @@ def sum_stated_draws(
         error=tf.tile(frame.error, [num_draws, 1, 1, 1]),
         snr=tf.tile(frame.snr, [num_draws, 1]),
     )
-    repeated = Links.of(tf.tile(links.serving, [num_draws, 1, 1]))
+    repeated = Links.of(tf.tile(links.serving, [num_draws, 1, 1]), links.compiled)
     stated, weights = estimates(frames, repeated), vectors(frames, repeated)
     plain = frames.filtered(repeated, weights)
     scale = tf.math.divide_no_nan(repeated.own(stated.gain), repeated.own(plain.gain))
@@ -94,6 +94,7 @@ def checked_draws(
     serving: TensorLike,
     power: TensorLike,
     no: TensorLike,
+    use_kernels: bool = False,
 ) -> tuple[UnitNoiseFrame, Links, tf.Tensor, tf.Tensor]:
     """The last arguments of `sum_draws`, from a user's own draws."""
     axes = ("num_draws", "batch", "num_aps", "num_ap_antennas", "num_users")
@@ -101,7 +102,7 @@ def checked_draws(
     frame = UnitNoiseFrame.checked(arguments, None, h_hat[0], error_covariance, power, no)
     amplitude = safe_sqrt(frame.snr)[:, None, :, None]
     h, h_hat = (scaled(merge_axes(tf.transpose(part, [1, 2, 3, 4, 0])), amplitude) for part in (h, h_hat))
-    return frame, Links.of(arguments.tensor("serving", serving)), h, h_hat
+    return frame, Links.of(arguments.tensor("serving", serving), use_kernels), h, h_hat
 
 
 class Sampler(NamedTuple):
@@ -115,12 +116,18 @@ class Sampler(NamedTuple):
 
     @classmethod
     def checked(
-        cls, arguments: Arguments, observation: Observation, serving: TensorLike, num_draws: int, seed: Seed
+        cls,
+        arguments: Arguments,
+        observation: Observation,
+        serving: TensorLike,
+        num_draws: int,
+        seed: Seed,
+        use_kernels: bool = False,
     ) -> "Sampler":
         seen = as_record(Observation, observation, "observation", "CellFreeChannel")
         frame = UnitNoiseFrame.checked(arguments, None, seen.h_hat, seen.error_covariance, seen.power)
         key = tf.abs(seed_for(as_seed(seed), Purpose.MOMENTS)[0])
-        return cls(seen, frame, Links.of(arguments.tensor("serving", serving)), num_draws, key)
+        return cls(seen, frame, Links.of(arguments.tensor("serving", serving), use_kernels), num_draws, key)
 
     def in_tensorflow(self, sums_of: Callable[..., Sums]) -> Moments:
         """`sums_of` takes the last four arguments of `sum_draws`."""
@@ -196,6 +203,10 @@ class Sampler(NamedTuple):
             tf.cast(tf.ensure_shape(gain, shape), self.frame.h.dtype),
             tf.cast(tf.ensure_shape(power, shape), real),
             tf.cast(tf.ensure_shape(norm, [None]), real),
+        )
+        sources = *matrices, seen.power, seen.pilot_power
+        sums = tuple(
+            refusing_gradient("The compiled kernel of the statistics", part, *sources) for part in sums
         )
         return Moments.of(links, sums, self.num_draws)
 

@@ -82,23 +82,25 @@ class Pool(NamedTuple):
 
     def _estimates(self, gain: tf.Tensor, absorbed: tf.Tensor, soft: SoftSymbols, missing: Links) -> Estimate:
         """Wang–Poor cancellation over all rows, for the users `missing`."""
-        residual = self.z - small_matrices.applied(gain, soft.mean)
+        compiled = missing.compiled
+        residual = self.z - small_matrices.applied(gain, soft.mean, compiled=compiled)
         root = cholesky(self._noise_covariance(residual, absorbed))
         gain = scaled(missing.listed(gain), (missing.lists >= 0)[:, None, :, None])
         white = tf.reshape(tf.linalg.triangular_solve(root, merge_axes(gain, 2)), dimensions(gain))
         mean, variance = (missing.to_lists(missing.of_user(part)) for part in soft)
         weighted = scaled(white, tf.sqrt(tf.reduce_mean(variance, 2) + _LEAST_VARIANCE)[:, None, :, None])
+        gram = small_matrices.gram_plus_identity(weighted, compiled=compiled)
         # [batch, rows, missing users, num_channels]
         filters = small_matrices.adjoint(
-            small_matrices.solve(
-                small_matrices.gram_plus_identity(weighted), small_matrices.adjoint(weighted)
-            )
+            small_matrices.solve(gram, small_matrices.adjoint(weighted), compiled=compiled)
         )
-        through = small_matrices.product(filters, white, adjoint_a=True)
+        through = small_matrices.product(filters, white, adjoint_a=True, compiled=compiled)
         is_own = tf.eye(tf.shape(through)[1], dtype=tf.bool)[..., None]
         own = tf.reduce_sum(tf.where(is_own, through, 0), 2)
         z = (
-            small_matrices.applied(filters, tf.linalg.triangular_solve(root, residual), adjoint=True)
+            small_matrices.applied(
+                filters, tf.linalg.triangular_solve(root, residual), adjoint=True, compiled=compiled
+            )
             + own * mean
         )
         leakage = small_matrices.applied(tf.where(~is_own, abs_squared(through), 0), variance)

@@ -15,6 +15,8 @@ def llr_scores(
 ) -> tf.Tensor:
     """[batch, num_aps, num_users]: each link's mean |LLR| in its AP's last iteration, or else 0."""
 
+    loop = loop.of_links(links)
+
     def detect(feedback: Feedback | None) -> Detection:
         if feedback is None:
             return Detection(loop.demap(combiner.estimates_on_frame(frame, links).alone()))

@@ -1,9 +1,10 @@
-"""The layers of a model's receiving side, and the check that its schemes use those that the user gave."""
+"""The layers of a model's receiving side, and what they make of one frame."""
 
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+
+import tensorflow as tf
 
 from ..errors import InputError
 from ..fec.code import Code
@@ -11,14 +12,21 @@ from ..fec.own import Decoder
 from ..layers.demapper import SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner
 from ..layers.lsfd_combiner import LSFDCombiner
-from ..numerics.overrides import overrides
+from ..layers.precoder import CellFreePrecoder
+from ..numerics.links import Links
+from ..processing.central import Central
 from ..processing.loop import Loop
 from ..scenario import Scenario
+from ..signals.estimates import LocalEstimates
+from ..signals.frame import UnitNoiseFrame
+from ..signals.moments import Moments
+from ..signals.observation import Observation, Slot
+from ..signals.statistics import DropStatistics
 
 
 @dataclass(frozen=True, eq=False)
 class ReceiverLayers:
-    """The layers and sizes of the receiving side, which are the same for all frames and all schemes."""
+    """The layers and sizes of the receiving side, which are the same for all schemes."""
 
     combiner: LocalMMSECombiner
     lsfd: LSFDCombiner
@@ -27,60 +35,82 @@ class ReceiverLayers:
     code_of: Callable[[Decoder], Code]  #: fits another decoder to the frame
     num_pilots: int  #: how many different pilots there are
     coherence_length: int  #: samples per antenna and frame, of pilots and data
+    compiled: bool  #: whether CPU kernels take the place of TensorFlow's small matrices
     num_streams: int = 1  #: per transmitter
     scenario: Scenario | None = None
-    given: tuple[str, ...] = ()  #: which of "combiner", "lsfd" and "demapper" the user gave
+    given: tuple[str, ...] = ()  #: which layers the user gave, by the names of these fields
+    precoder: CellFreePrecoder | None = None  #: only if the user gave one
 
-    @cached_property
+    @property
     def adaptive_lsfd(self) -> LSFDCombiner:
         """The layer for the receivers whose weights follow the frame."""
-        if self.lsfd.weighting == "equal" and not overrides(self.lsfd, "call", "adaptive_weights"):
-            return LSFDCombiner("adaptive", precision=self.lsfd.precision)
+        if self.lsfd.weighting == "equal" and "call" not in self.lsfd.own_steps:
+            return _stock_adaptive_lsfd(self.lsfd.precision)
         return self.lsfd
 
-    def check_used(
-        self, receiver: str, by_receiver: Collection[str], by_selector: Collection[str] | None
-    ) -> None:
-        """Say so if the `receiver` has no use for a given layer. None stands for uses that are not yet known.
 
-        A step of the user's own that nothing runs is an error, since the curve would not be that step's.
-        """
-        for argument in self.given:
-            layer = getattr(self, argument)
-            what, advice = (
-                f"the {argument} {type(layer).__name__}",
-                "Leave it out, or choose another receiver.",
-            )
-            if argument == "lsfd" and (unused := self._unused_lsfd_step(by_receiver)) is not None:
-                what, advice = unused
-            elif argument in by_receiver or (argument == "lsfd" and "adaptive lsfd" in by_receiver):
-                continue
-            message = f"The receiver '{receiver}' has no use for {what}."
-            if by_selector is None:
-                continue
-            if argument in by_selector:
-                warnings.warn(f"{message} Only the selector uses it.", stacklevel=4)
-            elif layer.has_own_steps:
-                raise InputError(f"{message} {advice}")
-            else:
-                warnings.warn(f"{message} {advice}", stacklevel=4)
+@cache
+def _stock_adaptive_lsfd(precision: str) -> LSFDCombiner:
+    return LSFDCombiner("adaptive", precision=precision)
 
-    def _unused_lsfd_step(self, uses: Collection[str]) -> tuple[str, str] | None:
-        """An override of the weights that the receiver would pass by, and what to do about it."""
-        lsfd, name = self.lsfd, type(self.lsfd).__name__
-        adapts = "adaptive lsfd" in uses or ("lsfd" in uses and lsfd.weighting == "adaptive")
-        long_term = "lsfd" in uses and lsfd.weighting != "adaptive"
-        own_long_term, own_adaptive = (
-            overrides(lsfd, "moments", "weights_for"),
-            overrides(lsfd, "adaptive_weights"),
-        )
-        if adapts and lsfd.weighting == "equal" and lsfd.has_own_steps:
-            return f"the weights 'equal' of {name}", "Its weights follow the frame. Leave 'equal' out."
-        if overrides(lsfd, "call"):
-            return None
-        if adapts and not long_term and own_long_term and not own_adaptive:
-            advice = "Its weights follow the frame. Override adaptive_weights, or use soft-ic."
-            return f"the long-term weights of {name}", advice
-        if long_term and not adapts and own_adaptive and not own_long_term:
-            return f"{name}.adaptive_weights", "Override weights_for, or use adaptive-ic."
-        return None
+
+@dataclass(eq=False)
+class LayerOutputs:
+    """What the layers make of one frame. Each is computed when a scheme first asks for it."""
+
+    layers: ReceiverLayers
+    observation: Observation | Slot
+    seed: tf.Tensor
+    serving: tf.Tensor | None
+    link_weights: tf.Tensor | None
+    serves_everyone: bool
+    statistics: DropStatistics
+
+    @cached_property
+    def active(self) -> tf.Tensor:
+        return self.observation.power > 0
+
+    @cached_property
+    def gain(self) -> tf.Tensor:
+        gain = self.observation.gain
+        return gain * tf.cast(self.active, gain.dtype)[:, None]
+
+    @cached_property
+    def frame(self) -> UnitNoiseFrame:
+        return self.observation.frame()
+
+    @cached_property
+    def links(self) -> Links:
+        if self.serving is None:
+            raise InputError("A selector's view has no serving sets yet.")
+        return Links.of(self.serving, self.layers.compiled)
+
+    @cached_property
+    def local(self) -> LocalEstimates:
+        local = self._local_on_whole_links
+        return local if self.link_weights is None else local.thinned(self.link_weights)
+
+    @cached_property
+    def _local_on_whole_links(self) -> LocalEstimates:
+        return self.layers.combiner.estimates_on_frame(self.frame, self.links, observation=self.observation)
+
+    @cached_property
+    def moments(self) -> Moments:
+        if self.statistics.lsfd is not None:
+            return self.statistics.lsfd
+        lsfd = self.layers.lsfd
+        if isinstance(self.observation, Slot) and "moments" not in lsfd.own_steps:
+            # What the layer would do, without combining the slot a second time
+            moments = Moments.over_channels(self._local_on_whole_links)
+        else:
+            moments = lsfd.moments_on_links(self.layers.combiner, self.observation, self.links, self.seed)
+        return moments if self.link_weights is None else moments.thinned(self.link_weights)
+
+    @cached_property
+    def lsfd_weights(self) -> tf.Tensor:
+        known = self.statistics.lsfd_weights
+        return self.layers.lsfd.checked_weights(self.moments) if known is None else known
+
+    @cached_property
+    def central(self) -> Central:
+        return Central(self.frame, self.links, self.serves_everyone)

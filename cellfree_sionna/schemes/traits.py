@@ -28,6 +28,8 @@ class Traits:
     #: From a `Setup` and the options to the reason why the scheme cannot run there, or to None
     obstacle: Callable[..., str | None] | None = None
     built_in: bool = False
+    #: For a precoder, gives `DropStatistics.precoding` from the view and the scheme's options
+    per_drop: Callable[..., tuple[object, ...]] | None = None
 
 
 def built_in(
@@ -41,10 +43,11 @@ def built_in(
     names: tuple[str, ...] = (),
     exclusive: tuple[str, ...] = (),
     obstacle: Callable[..., str | None] | None = None,
+    per_drop: Callable[..., tuple[object, ...]] | None = None,
 ) -> Callable[[_Function], _Function]:
     """Mark a file's function as its scheme, with these `Traits`."""
     traits = Traits(
-        iterative, distributed, downlink, mixed_modulations, names, exclusive, uses, reads, obstacle, True
+        iterative, distributed, downlink, mixed_modulations, names, exclusive, uses, reads, obstacle, True, per_drop
     )
 
     def marked(function: _Function) -> _Function:

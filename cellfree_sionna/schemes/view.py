@@ -2,26 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import TypeVar
+from typing import cast
 
 import tensorflow as tf
 
 from ..errors import InputError
 from ..fec.code import Code
 from ..layers.demapper import SoftMMSEDemapper
-from ..layers.local_combiner import LocalMMSECombiner, for_scoring
-from ..layers.lsfd_combiner import LSFDCombiner
+from ..layers.local_combiner import LocalMMSECombiner, estimation_error, for_scoring
+from ..layers.precoder import CellFreePrecoder
 from ..layers.selector_host import SelectorHost
 from ..numerics.checks import require
-from ..numerics.linalg import dimensions
 from ..numerics.links import Links
-from ..numerics.overrides import overrides
-from ..numerics.per_drop import once_per_drop
 from ..processing import ranking
 from ..processing.central import Central
 from ..processing.fronthaul.carrier import Fronthaul, Traffic
 from ..processing.local_decoding import LocalDecoding, decode_locally
+from ..processing.loop import Loop
 from ..processing.scores import llr_scores, shared_by_streams
 from ..scenario import Scenario
 from ..scenario.settings import Receiver
@@ -32,52 +29,59 @@ from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation, Slot
 from ..signals.selection import Selection
-from .receiver_layers import ReceiverLayers
+from ..signals.statistics import DropStatistics
+from .receiver_layers import LayerOutputs, ReceiverLayers
 
 #: A score is sent in steps of this many bits per octave, or 0.75 dB.
 _SCORE_BITS = 2
-_PerLink = TypeVar("_PerLink", LocalEstimates, Moments)
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class View:
-    """One batch of frames as a selector or receiver may see it. What is derived is computed once.
+    """One batch of frames as a selector or receiver may see it.
 
     Most selectors need only `gain` and `observation`. Most receivers need only `local`, `combine` and
     `demap`, which run the model's layers, whether those are the stock ones or the user's.
 
-    On a resource grid each stream counts as a user, and a transmitter's streams get the APs of its first.
+    Where users have several antennas, each stream counts as a user, and all get the APs of the first.
     """
 
-    _processing: ReceiverLayers
+    layers: ReceiverLayers
     observation: Observation | Slot
     """The received signals, the estimates and the powers: an `Observation`, or on a grid a `Slot`."""
     seed: tf.Tensor
     """Two integers, for stateless random draws that are the same for all schemes."""
+    fronthaul: Fronthaul
+    """What quantises and counts. Send all that crosses through it, and use only what it returns."""
+    genie: tuple[tf.Tensor, tf.Tensor] | None = None
+    """The true channel and the sent symbols, `(h, x)`, only if the scheme's name holds "genie"."""
+    air: DownlinkChannel | None = None  #: for a precoder, what it sends through
+    quantized: bool = False
+    """For a selector, whether the receiver quantises, so that `reported` does too."""
     serving: tf.Tensor = None
     """For a receiver, the selector's choice, `[batch, num_aps, num_users]`. For a selector, None."""
     serves_everyone: bool = False
     link_weights: tf.Tensor | None = None
-    genie: tuple[tf.Tensor, tf.Tensor] | None = None
-    """The true channel and the sent symbols, `(h, x)`, only if the scheme's name holds "genie"."""
-    air: DownlinkChannel | None = None  #: for a precoder, what it sends through
-    given_moments: Moments | None = None  #: in place of the LSFD layer's
-    quantized: bool = False
-    """For a selector, whether the receiver quantises, so that `reported` does too."""
-    given_weights: tf.Tensor | None = None  #: the LSFD weights of `given_moments`, if they are known
     selector_traffic: Traffic | None = None
     """For a receiver that quantises, the bits that the selector has sent."""
-    #: The layers that schemes have reached through this view and its copies, named as in `Traits.uses`
-    used_layers: set[str] = field(default_factory=set)
+    statistics: DropStatistics = field(default_factory=DropStatistics)  #: what is known of the drop
+    _outputs: LayerOutputs = field(init=False, repr=False)
 
-    def served(self, selection: Selection, serves_everyone: bool) -> "View":
-        """The receiver's view after the selector's."""
+    def __post_init__(self) -> None:
+        links = self.serving, self.link_weights, self.serves_everyone
+        outputs = LayerOutputs(self.layers, self.observation, self.seed, *links, self.statistics)
+        object.__setattr__(self, "_outputs", outputs)
+
+    def with_links(
+        self, selection: Selection, serves_everyone: bool, statistics: DropStatistics | None = None
+    ) -> "View":
         return replace(
             self,
             serving=selection.serving,
             serves_everyone=serves_everyone,
             link_weights=selection.link_weights,
             selector_traffic=selection.traffic,
+            statistics=statistics or DropStatistics(),
         )
 
     # Settings and sizes
@@ -85,22 +89,22 @@ class View:
     @property
     def scenario(self) -> Scenario:
         """The settings."""
-        if self._processing.scenario is None:
+        if self.layers.scenario is None:
             raise InputError("This scheme reads view.scenario, and CellFreeDetector has no scenario.")
-        return self._processing.scenario
+        return self.layers.scenario
 
     @property
     def settings(self) -> Receiver:
         """The scenario's `receiver` section, or its defaults in a detector, which has no scenario."""
-        return self._processing.scenario.receiver if self._processing.scenario else Receiver()
+        return self.layers.scenario.receiver if self.layers.scenario else Receiver()
 
     @property
     def precision(self) -> str:
-        return self._processing.demapper.precision
+        return self.layers.combiner.precision
 
     @property
     def bits_per_symbol(self) -> int:
-        return self._processing.demapper.num_bits_per_symbol
+        return self.loop.demapper.num_bits_per_symbol
 
     @property
     def num_users(self) -> int:
@@ -108,62 +112,76 @@ class View:
 
     @property
     def num_pilots(self) -> int:
-        return self._processing.num_pilots
+        return self.layers.num_pilots
 
     @property
     def coherence_length(self) -> int:
-        return self._processing.coherence_length
+        return self.layers.coherence_length
 
     @property
     def rounds(self) -> int:
         """The outer iterations of a scheme that iterates."""
-        return self._processing.loop.rounds
+        return self.loop.rounds
+
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.observation, Slot)
+
+    @property
+    def compiled(self) -> bool:
+        return self.layers.compiled
+
+    @property
+    def loop(self) -> Loop:
+        return self.layers.loop
+
+    @property
+    def precoder(self) -> CellFreePrecoder | None:
+        return self.layers.precoder
 
     # The frame
 
-    @cached_property
+    @property
     def active(self) -> tf.Tensor:
         """Who sends in this frame, `[batch, num_users]`."""
-        return self.observation.power > 0
+        return self._outputs.active
 
-    @cached_property
+    @property
     def gain(self) -> tf.Tensor:
         """β of the active users and 0 for the others, `[batch, num_aps, num_users]`."""
-        gain = self.observation.gain
-        return gain * tf.cast(self.active, gain.dtype)[:, None]
+        return self._outputs.gain
 
-    @cached_property
+    @property
     def estimated_gain(self) -> tf.Tensor:
         """The power of the channel estimates, up to a factor per user, shaped as `gain`."""
-        gain = shared_by_streams(self.observation.estimated_gain(), self._processing.num_streams)
+        gain = shared_by_streams(self.observation.estimated_gain(), self.layers.num_streams)
         return gain * tf.cast(self.active, gain.dtype)[:, None]
 
-    @cached_property
+    @property
     def frame(self) -> UnitNoiseFrame:
-        return self.observation.frame()
+        return self._outputs.frame
 
     def per_transmitter(self, values: tf.Tensor) -> tf.Tensor:
         """[..., num_users] → [..., num_transmitters], the values of the first streams."""
-        num_streams = self._processing.num_streams
+        num_streams = self.layers.num_streams
         return values if num_streams == 1 else values[..., ::num_streams]
 
     def per_stream(self, values: tf.Tensor) -> tf.Tensor:
         """The inverse of `per_transmitter`."""
-        num_streams = self._processing.num_streams
+        num_streams = self.layers.num_streams
         return values if num_streams == 1 else tf.repeat(values, num_streams, -1)
 
-    @cached_property
-    def fronthaul(self) -> Fronthaul:
-        """What quantises and counts. Send all that crosses through it, and use only what it returns."""
-        return Fronthaul(*dimensions(self.observation.gain)[:2])
+    def links_of(self, mask: tf.Tensor) -> Links:
+        return Links.of(mask, self.compiled)
 
     # For selectors
 
     def select_with(self, layer: Callable[..., tf.Tensor], candidates: tf.Tensor | None = None) -> Selection:
         """The choice of an `LLRMAPSelector` for this frame, with its costs. It uses the model's layers."""
-        layers, seen = self._processing, self.observation
+        layers, seen = self.layers, self.observation
         host = SelectorHost(
             loop=layers.loop,
+            compiled=layers.compiled,
             combiner=layers.combiner,
             given_layers=frozenset(layers.given),
             scenario=layers.scenario,
@@ -174,28 +192,26 @@ class View:
         )
         optional = {} if candidates is None else {"candidates": candidates}
         with host.lending():
-            serving = layer(seen.y, seen.h_hat, _estimation_error(seen), self.gain, seen.power, **optional)
+            serving = layer(seen.y, seen.h_hat, estimation_error(seen), self.gain, seen.power, **optional)
         if host.selection is None:
             return Selection(serving)
-        self.used_layers.update(("combiner", "demapper"))
         return host.selection._replace(serving=serving)
 
     def llr_scores(
         self, candidates: tf.Tensor, combiner: str | None = None, decode: bool = True
     ) -> tf.Tensor:
         """Each candidate link's mean |LLR| at its AP, after iterating there if `decode`, as `reported`."""
-        self.used_layers.add("demapper")
-        loop, links = self._processing.loop, Links.of(candidates)
-        return self.reported(
-            llr_scores(loop, self._combiner(combiner), self.frame, links, decode), candidates
+        scores = llr_scores(
+            self.loop, self._combiner(combiner), self.frame, self.links_of(candidates), decode
         )
+        return self.reported(scores, candidates)
 
     def reported(self, score: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
         """For a selector, what the CPU gets of the scores ≥ 0 of `candidates`.
 
         The streams of one transmitter share their mean.
         """
-        score = shared_by_streams(tf.stop_gradient(score), self._processing.num_streams)
+        score = shared_by_streams(tf.stop_gradient(score), self.layers.num_streams)
         if not self.quantized:
             return score
         links = Links.of(self.per_transmitter(candidates))
@@ -214,25 +230,14 @@ class View:
 
     # Local combining at the APs
 
-    @cached_property
+    @property
     def links(self) -> Links:
-        if self.serving is None:
-            raise InputError("A selector's view has no serving sets yet.")
-        return Links.of(self.serving)
+        return self._outputs.links
 
-    @cached_property
+    @property
     def local(self) -> LocalEstimates:
         """For a receiver, the output of the model's `LocalMMSECombiner` on the serving sets."""
-        return self._with_soft_links(self._local_on_whole_links)
-
-    @cached_property
-    def _local_on_whole_links(self) -> LocalEstimates:
-        combiner, seen, links = self._combiner(), self.observation, self.links
-        local = combiner(seen.y, seen.h_hat, _estimation_error(seen), links.serving, seen.power)
-        num_symbols = seen.y.shape[3]
-        return combiner.checked_estimates(
-            local, links, num_symbols, num_symbols if isinstance(seen, Slot) else 1
-        )
+        return self._outputs.local
 
     def filtered(
         self,
@@ -246,8 +251,7 @@ class View:
         return self._combiner(combiner).estimates_on_frame(frame, links, variance)
 
     def _combiner(self, name: str | None = None) -> LocalMMSECombiner:
-        self.used_layers.add("combiner")
-        combiner = self._processing.combiner
+        combiner = self.layers.combiner
         return combiner if name is None else for_scoring(name, self.precision, combiner)
 
     def _refuse_soft_links(self) -> None:
@@ -257,59 +261,42 @@ class View:
                 "Link weights between 0 and 1 need the receiver lsfd, soft-ic or adaptive-ic.",
             )
 
-    def _with_soft_links(self, record: _PerLink) -> _PerLink:
-        return record if self.link_weights is None else record.thinned(self.link_weights)
-
     # Large-scale fading decoding at the CPU
 
     @property
-    def _lsfd(self) -> LSFDCombiner:
-        self.used_layers.add("lsfd")
-        return self._processing.lsfd
-
-    @cached_property
     def moments(self) -> Moments:
         """The LSFD statistics: from fresh channel realizations or, in a slot, from its own channels."""
-        if self.given_moments is not None:
-            return self.given_moments
-        if isinstance(self.observation, Slot) and not overrides(self._lsfd, "moments"):
-            # What the layer would do, without combining the slot a second time
-            return self._with_soft_links(Moments.over_channels(self._local_on_whole_links))
-        lsfd, combiner, links = self._lsfd, self._combiner(), self.links
-        moments = once_per_drop(lambda: lsfd.moments(combiner, self.observation, links.serving, self.seed))
-        return self._with_soft_links(lsfd.checked_moments(moments, links))
+        return self._outputs.moments
 
-    @cached_property
+    @property
     def lsfd_weights(self) -> tf.Tensor:
         """For a receiver, the weights of the model's `LSFDCombiner`, `[num_links]`."""
-        if self.given_weights is not None:
-            return self.given_weights
-        return once_per_drop(partial(self._lsfd.checked_weights, self.moments))
+        return self._outputs.lsfd_weights
 
     def combine(self, local: LocalEstimates) -> Combined:
         """Add up the APs' outputs `local` with the model's `LSFDCombiner`, by their long-term weights."""
-        lsfd = self._lsfd
-        if overrides(lsfd, "call") or lsfd.weighting == "adaptive":
-            return lsfd.checked_sum(lsfd(local, self.moments), local)
+        lsfd = self.layers.lsfd
+        if "call" in lsfd.own_steps or lsfd.weighting == "adaptive":
+            return lsfd.checked_sum(local, self.moments)
         return lsfd(local, weights=self.lsfd_weights)
 
     def combine_adaptively(self, local: LocalEstimates, symbol_variance: tf.Tensor) -> Combined:
         """The same by the weights that suit this frame, where cancelling leaves this much of each user."""
-        self.used_layers.add("adaptive lsfd")
-        lsfd = self._processing.adaptive_lsfd
-        return lsfd.checked_sum(lsfd(local, symbol_variance=symbol_variance), local)
+        return self.layers.adaptive_lsfd.checked_sum(local, symbol_variance=symbol_variance)
 
     def use_and_then_forget_sinr(self) -> tf.Tensor:
         """`[batch, num_users]`, the SINR of the bound on the spectral efficiency."""
-        if overrides(self._lsfd, "call"):
-            return self._lsfd.use_and_then_forget_sinr(self.moments, z=self.local.z)
-        return once_per_drop(partial(self._lsfd.use_and_then_forget_sinr, self.moments, self.lsfd_weights))
+        lsfd = self.layers.lsfd
+        if "call" in lsfd.own_steps:
+            return lsfd.use_and_then_forget_sinr(self.moments, z=self.local.z)
+        return lsfd.use_and_then_forget_sinr(self.moments, self.lsfd_weights)
 
     # Centralized combining
 
-    @cached_property
+    @property
     def central(self) -> Central:
-        return self.central_on(self.frame)
+        self._refuse_soft_links()
+        return self._outputs.central
 
     def central_on(self, frame: UnitNoiseFrame) -> Central:
         self._refuse_soft_links()
@@ -320,21 +307,23 @@ class View:
     @property
     def demapper(self) -> SoftMMSEDemapper:
         """The model's layer, which knows the constellation."""
-        self.used_layers.add("demapper")
-        return self._processing.demapper
+        return cast(SoftMMSEDemapper, self.loop.demapper)
 
     def demap(self, estimate: Estimate, feedback: Feedback | None = None) -> tf.Tensor:
         """The LLRs of an `Estimate`, with the priors of the decoder's `Feedback`."""
-        self.used_layers.add("demapper")
-        return self._processing.loop.demap(estimate, feedback)
+        return self.loop.demap(estimate, feedback)
+
+    def demap_as_stated(self, estimate: Estimate) -> tf.Tensor:
+        """The same with the estimate's own variance, whatever the scenario's `receiver.variance` is."""
+        return replace(self.loop, variance="model").demap(estimate)
 
     @property
     def _code(self) -> Code:
-        if self._processing.loop.code is None:
+        if self.loop.code is None:
             raise InputError("This scheme decodes by itself, so it needs a decoder.")
-        return self._processing.loop.code
+        return self.loop.code
 
-    @cached_property
+    @property
     def num_info_bits(self) -> float:
         """Per user and frame. The streams of one transmitter share its bits evenly."""
         llr = tf.zeros(
@@ -351,10 +340,5 @@ class View:
     def decoded_locally(self, links: Links, least_sinr: float) -> LocalDecoding:
         """The APs after decoding and cancelling those of `links` whose SINR reaches `least_sinr`."""
         self._refuse_soft_links()
-        self.used_layers.add("demapper")
-        loop, num_streams = self._processing.loop, self._processing.num_streams
+        loop, num_streams = self.loop, self.layers.num_streams
         return decode_locally(loop, self._combiner(), self.frame, links, least_sinr, num_streams)
-
-
-def _estimation_error(seen: Observation | Slot) -> tf.Tensor:
-    return seen.error_variance if isinstance(seen, Slot) else seen.error_covariance

@@ -98,16 +98,15 @@ class UnitNoiseFrame(NamedTuple):
     def filtered(self, links: Links, weights: tf.Tensor) -> LocalEstimates:
         """Apply vectors of shape [all APs, num_ap_antennas, largest load, num_channels]."""
         z, gain = (filter_outputs(links, weights, values) for values in (self.y, self.h))
-        return LocalEstimates.of(links, z, gain, links.from_lists(self._noise_after(weights)))
+        return LocalEstimates.of(links, z, gain, links.from_lists(self._noise_after(weights, links.compiled)))
 
-    def _noise_after(self, weights: tf.Tensor) -> tf.Tensor:
+    def _noise_after(self, weights: tf.Tensor, compiled: bool) -> tf.Tensor:
         """[all APs, largest load, num_channels], wᴴ(Σ η_i C_i + I)w."""
         if not self.error.dtype.is_complex:
             return tf.reduce_sum(abs_squared(weights) * self._noise_variance()[:, :, None], 1)
         covariance = small_matrices.per_channel(loaded, self.noise_covariance())
-        return tf.math.real(
-            tf.reduce_sum(tf.math.conj(weights) * small_matrices.product(covariance, weights), 1)
-        )
+        coloured = small_matrices.product(covariance, weights, compiled=compiled)
+        return tf.math.real(tf.reduce_sum(tf.math.conj(weights) * coloured, 1))
 
     def whitened(self) -> "UnitNoiseFrame":
         """The same frame with noise and estimation error made white together, so that no error is left."""

@@ -5,8 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ...errors import InputError
-from ...numerics.checks import whole_number
+from ...errors import InputError, whole_number
 from ...numerics.linalg import abs_squared, dimensions, merge_axes
 from ...numerics.links import Links, count
 from ...signals.traffic import Traffic
@@ -47,12 +46,12 @@ class Fronthaul:
         if tf.is_tensor(bits):
             books, choice = [codebooks.lloyd_max(number) for number in range(MAX_BITS + 1)], bits
         else:
-            books, choice = [codebooks.lloyd_max(whole_number("bits", bits, 1, MAX_BITS))], 0
+            books, choice = [codebooks.lloyd_max(whole_number("bits", bits, most=MAX_BITS))], 0
         return self._carry(quantizers.gaussian(x, books, choice, unbiased=True), ap, down)
 
     def send_further_bit(self, x: tf.Tensor, ap: tf.Tensor, bits: int) -> Quantized:
         """Refine rows that `send_samples` has sent up with `bits`, by one bit per real value."""
-        book = codebooks.refined(whole_number("bits", bits, 1, MAX_BITS - 1))
+        book = codebooks.refined(whole_number("bits", bits, most=MAX_BITS - 1))
         finer = quantizers.gaussian(x, [book], unbiased=True)
         return self._carry(
             finer._replace(bits=tf.zeros_like(finer.bits) + quantizers.num_reals(x)), ap, False
@@ -60,11 +59,13 @@ class Fronthaul:
 
     def send_fixed_point(self, x: tf.Tensor, ap: tf.Tensor, bits: int, *, down: bool = False) -> Quantized:
         """Values of any distribution, `[rows, size]`, in even steps up to each row's peak. 0 stays 0."""
-        return self._carry(quantizers.fixed_point(x, whole_number("bits", bits, 2, MAX_BITS)), ap, down)
+        return self._carry(
+            quantizers.fixed_point(x, whole_number("bits", bits, least=2, most=MAX_BITS)), ap, down
+        )
 
     def send_levels(self, x: tf.Tensor, ap: tf.Tensor, bits: int) -> tf.Tensor:
         """Powers or scores, `[rows, size]`. Each takes 7 bits for its octave, and `bits` within that."""
-        width = OCTAVE_BITS + whole_number("bits", bits, 0, MAX_BITS)
+        width = OCTAVE_BITS + whole_number("bits", bits, least=0, most=MAX_BITS)
         return self._deliver(quantizers.level(x, width), ap, width * quantizers.num_reals(x))
 
     def send_ratios(self, x: tf.Tensor, ap: tf.Tensor, bits: int, most: float) -> tf.Tensor:
@@ -79,7 +80,9 @@ class Fronthaul:
         """
         matters = tf.reduce_mean(abs_squared(gain), 2) > tolerance[:, None]
         shared, number = spans.shared(tf.where(matters[..., None], gain, 0), tolerance[:, None])
-        rounded = quantizers.fixed_point(merge_axes(shared, 1), whole_number("bits", bits, 2, MAX_BITS))
+        rounded = quantizers.fixed_point(
+            merge_axes(shared, 1), whole_number("bits", bits, least=2, most=MAX_BITS)
+        )
         each = tf.where(matters, 2 * bits * number + spans.choice_bits(gain), 0)
         scale = quantizers.SCALE_BITS * tf.cast(tf.reduce_any(matters, 1), tf.float64)
         spent = tf.reduce_sum(each, 1) + scale + _choice_bits(matters, tf.ones_like(matters))
@@ -87,7 +90,7 @@ class Fronthaul:
 
     def send_noise(self, noise: tf.Tensor, ap: tf.Tensor, bits: int) -> tf.Tensor:
         """A variance per channel, `[rows, num_channels]`, as levels that neighbouring channels may share."""
-        width = OCTAVE_BITS + whole_number("bits", bits, 0, MAX_BITS)
+        width = OCTAVE_BITS + whole_number("bits", bits, least=0, most=MAX_BITS)
         shared, number = spans.shared(noise, tf.square(tf.reduce_mean(noise, 1) / 2**bits))
         return self._deliver(quantizers.level(shared, width), ap, width * number + spans.choice_bits(noise))
 

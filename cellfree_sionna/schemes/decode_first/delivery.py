@@ -37,7 +37,7 @@ class DecodingAps:
     """
 
     def __init__(self, view: View, candidates: tf.Tensor, budget: Budget | None) -> None:
-        self._view, self.links, self.budget = view, Links.of(candidates), budget
+        self._view, self.links, self.budget = view, view.links_of(candidates), budget
         self.local: LocalDecoding = view.decoded_locally(self.links, _WORTH_DECODING * shannon_limit(view))
         decoded = self.local.decoded
         if budget is not None:

@@ -65,7 +65,7 @@ def decode_missing(view: View, known: Knowledge, detector: JointDetector) -> Kno
 
     def iterate(state: tuple[Knowledge, tf.Tensor]) -> tuple[Knowledge, tf.Tensor]:
         known, gains = state
-        missing = Links.of(known.missing[:, None])
+        missing = view.links_of(known.missing[:, None])
         gains, estimate = detector.detect(gains, known.soft, missing)
         return _after_decoding(view, known, missing, view.demap(estimate)), gains
 

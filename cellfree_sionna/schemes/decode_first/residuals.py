@@ -22,7 +22,7 @@ from ...numerics.linalg import (
     scaled,
     solve,
 )
-from ...numerics.links import Links, count
+from ...numerics.links import count
 from ...processing.fronthaul import residuals
 from ...processing.fronthaul.budget import Budget
 from ...processing.fronthaul.carrier import subset_bits
@@ -66,7 +66,7 @@ def without_decoded_users(view: View, aps: DecodingAps) -> tf.Tensor:
 
     The shape is [batch, num_aps, antennas, num_pilots + num_symbols].
     """
-    seen, decoded = _block(view), Links.of(aps.claims)
+    seen, decoded = _block(view), view.links_of(aps.claims)
     words = tf.boolean_mask(aps.local.words, aps.links.pick(aps.claims))
     data = view.demapper.soft_symbols(certain(words, seen.power.dtype)).mean
     amplitude = safe_sqrt(tf.math.divide_no_nan(seen.pilot_power, seen.power))[..., None]
@@ -95,10 +95,12 @@ def samples_at_cpu(view: View, claims: tf.Tensor, description: Description) -> S
     seen = _block(view)
     transform, z = description.at_unit_noise()
     # The channels as the CPU sees them. Nothing is left of a user whom the AP has cancelled.
-    root = matmul(transform[:, :, None], tf.cast(seen.deployment.root, tf.complex128))
+    root = matmul(transform[:, :, None], tf.cast(seen.deployment.root, tf.complex128), compiled=view.compiled)
     root = scaled(root, ~claims[..., None, None])
-    there = seen.deployment._replace(root=root, covariance=matmul(root, root, adjoint_b=True))
-    estimator, error = pilots.mmse_estimator(there, seen.pilot_power, view.num_pilots)
+    there = seen.deployment._replace(
+        root=root, covariance=matmul(root, root, adjoint_b=True, compiled=view.compiled)
+    )
+    estimator, error = pilots.mmse_estimator(there, seen.pilot_power, view.num_pilots, view.compiled)
     y_pilot = tf.matmul(z[..., : view.num_pilots], tf.cast(spreading(view), z.dtype), adjoint_b=True)
     own_pilot = tf.linalg.matrix_transpose(y_pilot)[..., None]
     # [batch, num_aps, num_users, antennas]

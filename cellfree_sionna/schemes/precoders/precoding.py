@@ -7,10 +7,8 @@ import tensorflow as tf
 from ...channel.pilots import pilot_symbols
 from ...channel.power import snr_scale
 from ...layers.precoder import CellFreePrecoder
-from ...numerics.compiled import kernels_wanted
 from ...numerics.linalg import scaled
 from ...numerics.links import count
-from ...numerics.per_drop import once_per_drop
 from ...numerics.seeds import Purpose, seed_for
 from ...processing.options import CENTRALIZED, COMBINERS, within
 from ...processing.power_control import LEAST_DRAWS
@@ -37,7 +35,32 @@ def obstacle(
     return None
 
 
-@built_in(iterative=False, uses=("demapper",), names=COMBINERS + CENTRALIZED, downlink=True)
+def _layer(view: View, name: str, power: str) -> CellFreePrecoder:
+    num_draws = max(view.scenario.receiver.moment_draws, LEAST_DRAWS if power == "max-min" else 0)
+    return CellFreePrecoder(
+        name, num_draws, view.compiled, precision=view.precision
+    )
+
+
+def _per_drop(
+    view: View, name: str, *, power: str, exponent: float | None, share_exponent: float | None, gain: str
+) -> tuple[object, ...]:
+    seen, layer = view.observation, _layer(view, name, power)
+    assert isinstance(seen, Observation)
+    fitted = moments = layer.moments(seen, view.serving, view.seed)
+    if power == "max-min":
+        seed = seed_for(view.seed, Purpose.SCORING_MOMENTS)
+        fitted = layer.moments(seen, view.serving, seed).with_norms_of(moments)
+    budget = view.scenario.power.ap_mw * snr_scale(seen.power, seen.deployment.power)
+    # Where nobody is active, any budget will do.
+    budget = tf.where(budget > 0, budget, tf.ones_like(budget))
+    rule = {"exponent": exponent, "share_exponent": share_exponent, "num_pilots": view.num_pilots}
+    return moments, layer.allocate(fitted, view.gain, budget, power, **rule), budget
+
+
+@built_in(
+    per_drop=_per_drop, iterative=False, uses=("demapper",), names=COMBINERS + CENTRALIZED, downlink=True
+)
 def precoded(
     view: View,
     name: str,
@@ -52,28 +75,9 @@ def precoded(
     `power` and the exponents are those of `CellFreePrecoder.allocate`. Users demap with their mean
     `gain`, with one estimated from precoded pilots, or with this frame's true gains.
     """
-    seen, scenario = view.observation, view.scenario
-    assert isinstance(seen, Observation) and view.air
-    num_draws = max(scenario.receiver.moment_draws, LEAST_DRAWS if power == "max-min" else 0)
-    layer = CellFreePrecoder(name, num_draws, kernels_wanted(), precision=view.precision)
-    fitted = moments = once_per_drop(lambda: layer.moments(seen, view.serving, view.seed))
-    if power == "max-min":
-        seed = seed_for(view.seed, Purpose.SCORING_MOMENTS)
-        fitted = once_per_drop(lambda: layer.moments(seen, view.serving, seed).with_norms_of(moments))
-    budget = scenario.power.ap_mw * snr_scale(seen.power, seen.deployment.power)
-    # Where nobody is active, any budget will do.
-    budget = tf.where(budget > 0, budget, tf.ones_like(budget))
-    allocated = once_per_drop(
-        lambda: layer.allocate(
-            fitted,
-            view.gain,
-            budget,
-            power,
-            exponent=exponent,
-            share_exponent=share_exponent,
-            num_pilots=view.num_pilots,
-        )
-    )
+    seen, layer = view.observation, _layer(view, name, power)
+    assert isinstance(seen, Observation) and view.air and view.statistics.precoding
+    moments, allocated, budget = view.statistics.precoding
     precoders = layer(seen.h_hat, seen.error_covariance, moments, allocated, budget)
     known = layer.coupling(moments, allocated, budget)
     if gain == "genie":
@@ -87,7 +91,7 @@ def precoded(
     sent = (
         sent_raw(view) if layer.centralized else count(view.serving, (1, 2), tf.float64) * estimate.z.shape[2]
     )
-    return lambda _: Detection(view.demapper.checked_llrs(estimate), sent, known.sinr())
+    return lambda _: Detection(view.demap_as_stated(estimate), sent, known.sinr())
 
 
 def _after_pilots(

@@ -65,11 +65,13 @@ def feedback_ic(
         sent = count(working, (1, 2), tf.float64) * (serving.shape[2] / 2)
         variance = _variance_at_aps(view, feedback, working, bits)
         if reestimate:
-            known = Links.of(serving | (ranking.best_per_ap(received, reestimate) & working & (received > 0)))
+            known = view.links_of(
+                serving | (ranking.best_per_ap(received, reestimate) & working & (received > 0))
+            )
             mean = _symbols_at_aps(view, feedback, known, bits)
             frame = reestimated(frame, known, SoftSymbols(mean, known.pick(variance)[:, None]))
             sent += count(known.serving, (1, 2), tf.float64) * frame.y.shape[2]
-        local = outputs_at_cpu(view, view.filtered(frame, Links.of(serving), variance), bits)
+        local = outputs_at_cpu(view, view.filtered(frame, view.links_of(serving), variance), bits)
         result = cancel_and_demap(view, view.combine_adaptively(local, feedback.variance), feedback, sent)
         return result._replace(fronthaul=sent + sent_with_gains(local), serving=serving)
 

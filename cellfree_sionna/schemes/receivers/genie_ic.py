@@ -22,4 +22,4 @@ def genie_ic(view: View) -> Detector:
     noise = merge_axes(view.observation.y, 1) - applied(merge_axes(h, 1), x)
     energy = tf.reduce_sum(abs_squared(weights), 1)
     estimate = Estimate(scaled(x, energy) + applied(weights, noise, adjoint=True), as_complex(energy), energy)
-    return lambda _: Detection(view.demapper.checked_llrs(estimate), sent_raw(view), estimate.sinr())
+    return lambda _: Detection(view.demap_as_stated(estimate), sent_raw(view), estimate.sinr())

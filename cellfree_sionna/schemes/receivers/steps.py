@@ -11,6 +11,7 @@ from ...processing.fronthaul.samples import send_frame, send_slot
 from ...signals.estimates import Combined, LocalEstimates
 from ...signals.feedback import Detection, Feedback
 from ...signals.observation import Slot
+from ...signals.statistics import DropStatistics
 from ..view import View
 
 
@@ -36,9 +37,9 @@ def outputs_at_cpu(view: View, local: LocalEstimates, bits: int | None) -> Local
 
 def moments_at_cpu(view: View, bits: int | None) -> View:
     """A view with the LSFD statistics that the CPU has. Only those of a slot must be sent."""
-    if bits is None or view.given_moments is not None or not isinstance(view.observation, Slot):
+    if bits is None or view.statistics.lsfd is not None or not isinstance(view.observation, Slot):
         return view
-    return replace(view, given_moments=send_moments(view.fronthaul, view.moments, bits), given_weights=None)
+    return replace(view, statistics=DropStatistics(lsfd=send_moments(view.fronthaul, view.moments, bits)))
 
 
 def samples_at_cpu(view: View, bits: int | None, basis: str | None) -> View:

@@ -6,7 +6,7 @@ from typing import Literal
 import tensorflow as tf
 
 from ...numerics.linalg import abs_squared, tiny
-from ...numerics.links import Links, count
+from ...numerics.links import count
 from ...processing import ranking
 from ...processing.options import SHARE, LinksPerUser, Share, Target
 from ...signals.selection import Selection
@@ -29,7 +29,7 @@ def sinr_target(
     `score` is that SINR, the mean |LLR| that QPSK would have at it, or its square root.
     """
     candidates = view.completed(llsf(view, share=share))
-    links = Links.of(candidates)
+    links = view.links_of(candidates)
     estimate = view.filtered(view.frame, links, combiner="l-mmse").alone()
     # [num_links, num_channels]
     sinr = abs_squared(estimate.gain) / tf.maximum(estimate.variance, tiny(estimate.z.dtype))

@@ -10,7 +10,7 @@ import keras
 
 from ...errors import InputError, shortened
 from ...models.link import CellFreeLink
-from ...models.measures import warn_if_se_misses_channel
+from ...models.own_layers import warn_if_se_misses_channel
 from ..storage.index import LINK
 from .job import MOST_FRAMES, Job, checked_seed, checked_snrs, whole_number
 from .sweep import MOST_COMBINATIONS, Labels, naming
@@ -26,14 +26,14 @@ class OwnLink:
 
     @property
     def k(self) -> int:
-        return self.model.stages.transmission.k
+        return self.model.pipeline.transmission.k
 
     @property
     def own_parts(self) -> tuple[object, ...]:
         """All that its scenario and the names of its schemes do not say."""
-        stages = self.model.stages
+        stages = self.model.pipeline
         registered = [s.target for s in (stages.selector, stages.receiver) if not s.built_in]
-        return self.model.precision, stages.arguments, *registered
+        return self.model.precision, self.model._objects.by_name, *registered
 
     def __reduce__(self) -> tuple[Callable[..., "OwnLink"], tuple[object, ...]]:
         try:
@@ -103,7 +103,7 @@ def _job(link: object, snrs_db: list[float | None], seed: int, frames: int) -> J
             "call. Put that change into one of the layers."
         )
     warn_if_se_misses_channel(link.channel)
-    stages = link.stages
+    stages = link.pipeline
     selector, receiver = (replace(s, target=_inside_the_link) for s in (stages.selector, stages.receiver))
     return Job(
         scenario=link.scenario,
@@ -111,7 +111,7 @@ def _job(link: object, snrs_db: list[float | None], seed: int, frames: int) -> J
         receivers={receiver.text: receiver},
         snrs_db=snrs_db,
         seed=seed,
-        decoder="fast" if stages.uses_kernels else "sionna",
+        decoder="fast" if stages.layers.compiled else "sionna",
         frames=frames,
         link=OwnLink(link),
     )

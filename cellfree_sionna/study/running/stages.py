@@ -1,184 +1,255 @@
-"""The stages of a link as a study runs them: on a batch of one, with each stage traced once."""
+"""The pipeline as a study runs it: each step is a graph, and points share what they have in common."""
 
+import re
 import threading
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar, cast
 
+import numpy as np
 import tensorflow as tf
 
-from ...models import chain
-from ...models.control import with_controlled_power
-from ...models.measures import bit_counts, spectral_efficiencies
-from ...models.own_layers import check_layers_are_used
-from ...models.transmission import Draw, Transmission, Truth
-from ...numerics.compiled import using_kernels
-from ...numerics.links import count
-from ...numerics.overrides import overrides
-from ...numerics.per_drop import sharing_per_drop
-from ...numerics.seeds import Purpose, seed_for
-from ...schemes.registry import Scheme
-from ...schemes.view import View
-from ...signals.observation import Observation, Slot
-from ...signals.selection import Selection
-from .job import Job
+from ...errors import InputError
+from ...models.pipeline import Pipeline
+from ...models.records import Reception
+from ...numerics.compiled import forget_gradients
+from ...numerics.overrides import IN_STEP
+from ...scenario import Scenario
 from .quiet import POOL_THREADS
 
-#: What one receiver made of one frame, by the names of a record's columns
-Measured = dict[str, tf.Tensor]
-#: What a stage has computed for the drop, and takes back in the drop's later frames. See `once_per_drop`.
-Shared = list[Any]
+_Step = TypeVar("_Step", bound=Callable[..., object])
+#: The process keeps this many graphs of built-in steps for later combinations and studies.
+_MOST_SHARED = 48
+#: Settings that act only through the gains, covariances and powers of a drop
+_OF_THE_DROP = (
+    *("network.side_m", "network.ap_height_m", "network.wrap_around", "power.max_mw", "power.exponent"),
+    *("channel.gain_at_1m_db", "channel.path_loss", "channel.shadowing_", "channel.bandwidth_hz"),
+    *("channel.azimuth_spread_deg", "channel.elevation_spread_deg", "channel.noise_figure_db"),
+    "channel.rice_factor_db",
+)
+#: Settings that act only once the APs have their channel estimates
+_OF_DETECTION = (
+    *("receiver.combiner", "receiver.weights", "receiver.variance", "receiver.feedback", "receiver.cn_"),
+    *("receiver.outer_iterations", "receiver.inner_iterations", "receiver.keep_decoder_state"),
+    *("receiver.early_stop", "receiver.initial_access", "receiver.llr_mean", "power.ap_mw"),
+)
+#: For each side of the link, the beginnings of the keys that its steps do not read. Scenarios that differ
+#: only in these share the graphs. A new setting is read by all sides until it is listed here.
+_UNREAD = {
+    "drop": (*_OF_DETECTION, "receiver.moment_draws", "power.pilot_mw", "power.control", "hardware."),
+    "channel": (*_OF_THE_DROP, *_OF_DETECTION),
+    "coding": ("network.", "channel.", "power.", "hardware."),
+    "receiver": ("network.", "channel.", "power.exponent", "power.pilot_mw", "hardware."),
+}
+_SIDES = dict.fromkeys(("drop", "realization"), "drop")
+_SIDES |= dict.fromkeys(("operating_point", "propagate", "send_again"), "channel")
+_SIDES |= dict.fromkeys(("first_coding", "transmit", "acknowledge"), "coding")
+_SIDES |= dict.fromkeys(("select", "statistics", "receive"), "receiver")
 
 
-class Frame(NamedTuple):
-    observation: Observation | Slot
-    truth: Truth
-    bits: tf.Tensor
-    seed: tf.Tensor
+class _Graph:
+    """A step, traced on a flat list of tensors, since TensorFlow is slow to match nested arguments."""
 
+    def __init__(self, step: Callable[..., object], arguments: tuple[object, ...]) -> None:
+        """`arguments` has a `tf.TensorSpec` in place of each tensor."""
+        leaves = tf.nest.flatten(arguments)
 
-class Stages:
-    def __init__(self, job: Job) -> None:
-        self.selectors, self.receivers = job.selectors, job.receivers
-        if job.link:
-            own = job.link.model.stages
-            self._transmission = own.transmission
-            self.selectors, self.receivers = (
-                {own.selector.text: own.selector},
-                {own.receiver.text: own.receiver},
-            )
-        else:
-            self._transmission = Transmission(job.scenario, job.decoder, "single")
-        self._layers, self._uses_kernels = self._transmission.processing, job.decoder == "fast"
-        # A slot is its own source of statistics, and a user's version of these steps may follow the frame.
-        follows_frame = overrides(self._transmission.channel, "call") or overrides(
-            self._layers.lsfd, "moments"
-        )
-        self._shares = job.frames > 1 and not (job.scenario.frame.on_grid or follows_frame)
-        self._used_by_selector: dict[str, set[str]] = {}
-        self._traced: dict[Hashable, tf.types.experimental.ConcreteFunction] = {}
-        self._tracing = threading.Lock()
-        has_threads = tf.config.threading.get_inter_op_parallelism_threads() >= POOL_THREADS
-        is_cheap = has_threads and not tf.config.list_logical_devices("GPU")
-        self._executor = "SINGLE_THREADED_EXECUTOR" if is_cheap else ""
+        def flat_step(*tensors: tf.Tensor) -> list[tf.Tensor]:
+            result = step(*_filled(arguments, leaves, tensors))
+            result = result._replace(view=None) if isinstance(result, Reception) else result
+            #: The result, with specs in place of tensors
+            self.result = tf.nest.map_structure(_spec, result)
+            return [leaf for leaf in tf.nest.flatten(result) if tf.is_tensor(leaf)]
 
-    def draw(self, drop_seed: tf.Tensor) -> Draw:
-        """A drop, with the bits of its first frame."""
-        return self._run("draw", lambda seed: self._transmission.draw(1, seed), drop_seed)
+        specs = [leaf for leaf in leaves if isinstance(leaf, tf.TensorSpec)]
+        self._function = tf.function(flat_step, autograph=False).get_concrete_function(*specs)
+        self._result_leaves = tf.nest.flatten(self.result)
+        self.variables = self._function.variables
+        forget_gradients(self._function.graph)
 
-    def draw_again(self, first: Draw, drop_seed: tf.Tensor, number: int) -> tuple[Draw, tf.Tensor]:
-        """A later frame of the drop, and its seed."""
-
-        def stage(first: Draw, drop_seed: tf.Tensor, number: tf.Tensor) -> tuple[Draw, tf.Tensor]:
-            seed = tf.random.fold_in(seed_for(drop_seed, Purpose.LATER_FRAMES), number, alg="philox")
-            return self._transmission.draw_again(1, first.deployment, drop_seed, seed), seed
-
-        return self._run("draw again", stage, first, drop_seed, tf.constant(number, tf.int64))
-
-    def observe(
-        self, draw: Draw, snr_db: float | None, seed: tf.Tensor, shared: Shared
-    ) -> tuple[Frame, Shared]:
-        def stage(draw: Draw, snr_db: tf.Tensor | None, seed: tf.Tensor) -> Frame:
-            return Frame(*self._transmission.observe(draw, snr_db, seed), draw.bits, seed)
-
-        snr = None if snr_db is None else tf.constant(snr_db, self._transmission.channel.rdtype)
-        return self._run_sharing(("observe", snr is None), stage, (draw, snr, seed), shared, self._shares)
-
-    def select(self, selector: Scheme, quantized: bool, frame: Frame, drop_seed: tf.Tensor) -> Selection:
-        """With the drop's seed, so that a random choice lasts as long as the drop."""
-
-        def stage(frame: Frame, seed: tf.Tensor) -> Selection:
-            view = View(self._layers, frame.observation, seed)
-            self._used_by_selector[selector.text] = view.used_layers
-            return chain.select(view, selector, frame.truth, quantized)
-
-        return self._run(("select", selector.text, quantized), stage, frame, drop_seed)
-
-    def receive(
-        self,
-        selector: Scheme,
-        receivers: Sequence[Scheme],
-        frame: Frame,
-        selection: Selection,
-        shared: Shared,
-    ) -> tuple[dict[str, Measured], Shared]:
-        """The `receivers` share the APs' filters. `shared` must come from the same serving sets."""
-
-        def stage(frame: Frame, selection: Selection) -> dict[str, Measured]:
-            view = View(self._layers, frame.observation, frame.seed).served(
-                selection, selector.serves_everyone
-            )
-            view = with_controlled_power(view, receivers[0], self._transmission.channel, frame.truth)
-            measured = {r.text: self._measure(view, r, frame, selection) for r in receivers}
-            by_selector = self._used_by_selector[selector.text]
-            check_layers_are_used(self._layers, selector, receivers[0], by_selector, view.used_layers)
-            return measured
-
-        key = "receive", selector.serves_everyone, selection.traffic is None, *(r.text for r in receivers)
-        shares = self._shares and receivers[0].built_in
-        return self._run_sharing(key, stage, (frame, selection), shared, shares)
-
-    def _measure(self, view: View, receiver: Scheme, frame: Frame, selection: Selection) -> Measured:
-        reception = chain.receive(view, self._layers.loop, receiver, frame.truth)
-        # A user whom no AP hears is in outage. It would only add a constant to every scheme's BER.
-        heard = view.per_transmitter(tf.reduce_any(view.gain > 0, 1))
-        # [iterations, 1, num_users]
-        wrong = count((reception.bits_hat != frame.bits) & heard[..., None], 3)
-        # [iterations, 1, num_aps]
-        load = count(reception.serving & heard[:, None], 3)
-        se, se_frame = spectral_efficiencies(view, receiver, reception)
-        return {
-            "is_finite": reception.is_finite,
-            "heard": heard[0],
-            "bit_errors": count(wrong, (1, 2)),
-            "block_errors": count(wrong > 0, (1, 2)),
-            "user_block_errors": tf.reshape(wrong[:, 0] > 0, [-1]),
-            "links": count(load, (1, 2)),
-            "max_users_per_ap": tf.reduce_max(load, (1, 2)),
-            "fronthaul": reception.fronthaul[:, 0] + selection.fronthaul,
-            "decodings": reception.decodings[:, 0] + selection.decodings,
-            "se": se[0],
-            "se_frame": se_frame[0],
-            "serving": reception.serving[-1, 0] & heard,
-        } | {name: sent[:, 0] for name, sent in bit_counts(selection, reception).items()}
-
-    def _run(self, key: Hashable, stage: Callable[..., Any], *arguments: object) -> Any:
-        with self._executing():
-            return self._trace(key, stage, arguments)(*arguments)
-
-    def _run_sharing(
-        self,
-        key: Hashable,
-        stage: Callable[..., Any],
-        arguments: tuple[object, ...],
-        shared: Shared,
-        shares: bool,
-    ) -> tuple[Any, Shared]:
-        """The stage has one graph that computes what is `shared`, and another that takes it."""
-        if not shares:
-            return self._run(key, stage, *arguments), []
-
-        def sharing(shared: Shared, *arguments: object) -> tuple[Any, Shared]:
-            with sharing_per_drop(shared) as results:
-                return stage(*arguments), results
-
-        if not shared:
-            return self._run(key, sharing, [], *arguments)
-        with self._executing():
-            # The number of links changes from drop to drop, and the first graph's results say so.
-            shapes = tf.nest.map_structure(_spec, self._traced[key].structured_outputs[1])
-            return self._trace((key, "later"), sharing, (shapes, *arguments))(shared, *arguments)
-
-    def _executing(self) -> AbstractContextManager[None]:
-        return tf.experimental.function_executor_type(self._executor)
-
-    def _trace(self, key: Hashable, stage: Callable[..., Any], arguments: tuple[object, ...]) -> Any:
-        if key not in self._traced:
-            with self._tracing, using_kernels(self._uses_kernels):
-                if key not in self._traced:
-                    self._traced[key] = tf.function(stage, autograph=False).get_concrete_function(*arguments)
-        return self._traced[key]
+    def __call__(self, tensors: list[tf.Tensor]) -> object:
+        return _filled(self.result, self._result_leaves, self._function(*tensors))
 
 
 def _spec(value: object) -> object:
     return tf.TensorSpec(value.shape, value.dtype) if isinstance(value, tf.Tensor) else value
+
+
+def _filled(
+    structure: object, leaves: list[object], tensors: "list[tf.Tensor] | tuple[tf.Tensor, ...]"
+) -> tuple:
+    given = iter(tensors)
+    return tf.nest.pack_sequence_as(
+        structure, [next(given) if isinstance(leaf, tf.TensorSpec) else leaf for leaf in leaves]
+    )
+
+
+_shared: OrderedDict[Hashable, _Graph] = OrderedDict()
+_tracing = threading.RLock()
+
+
+class Graphs:
+    """The traced steps of one job. Those without any of the user's code or data come from a common store."""
+
+    def __init__(self, scenario: Scenario, decoder: str, has_own_layers: bool) -> None:
+        self._own: dict[Hashable, _Graph] = {}
+        self._settings = {} if has_own_layers else _settings_by_side(scenario, decoder)
+        has_threads = tf.config.threading.get_inter_op_parallelism_threads() >= POOL_THREADS
+        is_cheap = has_threads and not tf.config.list_logical_devices("GPU")
+        self.executor = "SINGLE_THREADED_EXECUTOR" if is_cheap else ""
+
+    def of(self, key: tuple[Hashable, ...], side: str | None, trace: "_Tracing") -> _Graph:
+        """`side` is None for a step that runs a user's scheme."""
+        if key not in self._own:
+            with _tracing:
+                if key not in self._own:
+                    self._own[key] = self._found_or_traced(key, self._settings.get(side or ""), *trace())
+        return self._own[key]
+
+    @staticmethod
+    def _found_or_traced(
+        key: Hashable, settings: str | None, step: Callable[..., object], specs: tuple[object, ...]
+    ) -> _Graph:
+        if settings is None:
+            return _Graph(step, specs)
+        key = key, settings, repr(specs)
+        _shared[key] = graph = _shared.pop(key, None) or _Graph(step, specs)
+        while len(_shared) > _MOST_SHARED:
+            _shared.popitem(last=False)
+        return graph
+
+
+#: Gives a step and the specs of its arguments
+_Tracing = Callable[[], tuple[Callable[..., object], tuple[object, ...]]]
+
+
+def _settings_by_side(scenario: Scenario, decoder: str) -> dict[str, str]:
+    """What each side's graphs depend on. A side whose graphs hold the user's data has no entry."""
+    changed, unread = scenario.changed(), dict(_UNREAD)
+    if scenario.power.control == "fractional":
+        unread["receiver"] += ("power.max_mw",)
+    has_arrays = any(isinstance(value, np.ndarray) for value in changed.values())
+    if has_arrays or scenario.network.channels or scenario.channel.own_model:
+        del unread["drop"], unread["channel"]
+    return {
+        side: repr([decoder, *(item for item in changed.items() if not item[0].startswith(keys))])
+        for side, keys in unread.items()
+    }
+
+
+class _Call(NamedTuple):
+    graph: _Graph
+    arguments: tuple[object, ...]
+    result: object
+
+
+def _traced(step: _Step) -> _Step:
+    return cast(_Step, lambda pipeline, *arguments: pipeline.run(step, arguments))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TracedPipeline(Pipeline):
+    """One point of one trial. The wiring is that of `Pipeline`, and only the running of its steps differs."""
+
+    graphs: Graphs
+    where: str  #: the trial and the SNR, for messages
+    #: Each step's latest call by any point of this trial. The same call is not made twice in a row, so the
+    #: SNRs share the bits, the selectors the received frame, and the receivers the links and statistics.
+    latest: dict[str, _Call] = field(default_factory=dict)
+
+    drop = _traced(Pipeline.drop)
+    operating_point = _traced(Pipeline.operating_point)
+    first_coding = _traced(Pipeline.first_coding)
+    realization = _traced(Pipeline.realization)
+    transmit = _traced(Pipeline.transmit)
+    propagate = _traced(Pipeline.propagate)
+    select = _traced(Pipeline.select)
+    statistics = _traced(Pipeline.statistics)
+    send_again = _traced(Pipeline.send_again)
+    receive = _traced(Pipeline.receive)
+    acknowledge = _traced(Pipeline.acknowledge)
+
+    def run(self, step: Callable[..., object], arguments: tuple[object, ...]) -> object:
+        name, leaves = step.__name__, tf.nest.flatten(arguments)
+        schemes, is_built_in = self._schemes_in(name)
+        key = name, schemes, tuple(leaf is None for leaf in leaves)
+
+        def trace() -> tuple[Callable[..., object], tuple[object, ...]]:
+            return lambda *given: step(self, *given), tuple(map(self._specs, arguments))
+
+        with _blaming(*self._culprit(name)), tf.experimental.function_executor_type(self.graphs.executor):
+            graph = self.graphs.of(key, _SIDES[name] if is_built_in else None, trace)
+            call = self.latest.get(name)
+            if not (call and call.graph is graph and _are_same(leaves, tf.nest.flatten(call.arguments))):
+                result = graph([leaf for leaf in leaves if isinstance(leaf, tf.Tensor)])
+                call = self.latest[name] = _Call(graph, arguments, result)
+        return call.result
+
+    def weights(self) -> list[np.ndarray]:
+        """The values of the variables that the latest frame's steps have read."""
+        graphs = (self.latest[step].graph for step in _SIDES if step in self.latest)
+        return [variable.numpy() for graph in graphs for variable in graph.variables]
+
+    def _specs(self, argument: object) -> object:
+        """The number of links changes from drop to drop, and the graph that made a record says so."""
+        made_by = [call.graph for call in self.latest.values() if call.result is argument]
+        return made_by[0].result if made_by else tf.nest.map_structure(_spec, argument)
+
+    def _schemes_in(self, step: str) -> tuple[Hashable, bool]:
+        """What of the selector and the receiver a step depends on, and whether that is built in."""
+        selector, receiver = self.selector, self.receiver
+        if step == "select":
+            return (selector.text, receiver.quantizes), selector.built_in
+        if step == "statistics":
+            return (selector.serves_everyone, receiver.distributed, receiver.downlink and receiver.text), True
+        if step == "receive":
+            return (selector.serves_everyone, receiver.text), receiver.built_in
+        # Receivers differ in their number of outer iterations.
+        return step == "acknowledge" and receiver.text, True
+
+    def _culprit(self, step: str) -> tuple[str, str]:
+        selector = f"selector '{self.selector.text}'"
+        if step == "select":
+            return f"The {selector}", self.where
+        if step in ("statistics", "receive", "acknowledge"):
+            return f"The receiver '{self.receiver.text}'", f"with the {selector} {self.where}"
+        return "The channel", self.where
+
+
+def _are_same(first: list[object], second: list[object]) -> bool:
+    return all(one is other for one, other in zip(first, second, strict=True))
+
+
+@contextmanager
+def _blaming(culprit: str, where: str) -> Iterator[None]:
+    """Turn whatever a step raises into one message."""
+    try:
+        yield
+    except (MemoryError, tf.errors.ResourceExhaustedError):
+        raise InputError(f"{culprit} ran out of memory {where}. Use a smaller network.") from None
+    except Exception as error:
+        # TensorFlow puts the stack of the failed operation in front of the cause.
+        lines = [
+            line for line in str(error).splitlines() if line.strip() and not line.strip().startswith("[[")
+        ]
+        found = re.search(r"assertion failed: \[(.*)\]|^\w+Error: (.*)", "\n".join(lines), re.MULTILINE)
+        last = isinstance(error, tf.errors.OpError)
+        cause = (found[1] or found[2]) if found else lines[-1 if last else 0] if lines else ""
+        if cause.startswith("Exception encountered when calling") and len(lines) > 1:
+            # Keras gives the cause in bold on the next line.
+            cause = re.sub(r"\x1b\[\d+m", "", lines[1])
+        kind = "" if last or isinstance(error, InputError) else f"{type(error).__name__}: "
+        inside = "" if isinstance(error, InputError) else _in_users_step(error)
+        raise InputError(f"{culprit} failed {where}{inside}: {kind}{cause.strip()}") from error
+
+
+def _in_users_step(error: BaseException | None) -> str:
+    """Keras replaces an exception with its own, so the innermost note may be on an earlier one."""
+    if error is None:
+        return ""
+    steps = [
+        note.removeprefix(IN_STEP) for note in getattr(error, "__notes__", ()) if note.startswith(IN_STEP)
+    ]
+    return _in_users_step(error.__context__) or (f", in {steps[0]}" if steps else "")

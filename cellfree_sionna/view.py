@@ -1,0 +1,3 @@
+"""The import path of earlier releases."""
+
+from .schemes.view import View as View
