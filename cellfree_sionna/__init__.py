@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from .channel.pilot_patterns import reused_pilot_pattern as reused_pilot_pattern
     from .channel.topology import cell_free_topology as cell_free_topology
     from .fec.fast import FastLDPC5GDecoder as FastLDPC5GDecoder
+    from .fec.harq import HARQDecoder as HARQDecoder
+    from .fec.harq import HARQEncoder as HARQEncoder
     from .fec.transport import SoftTBDecoder as SoftTBDecoder
     from .layers.channel import CellFreeChannel as CellFreeChannel
     from .layers.demapper import SoftMMSEDemapper as SoftMMSEDemapper
@@ -48,6 +50,8 @@ _WITH_TENSORFLOW = {
     "LLRMAPSelector": "layers.selector",
     "CellFreeLink": "models.link",
     "FastLDPC5GDecoder": "fec.fast",
+    "HARQEncoder": "fec.harq",
+    "HARQDecoder": "fec.harq",
     "spectral_efficiency": "metrics.spectral",
     "SoftTBDecoder": "fec.transport",
     "CellFreeDetector": "models.detector",

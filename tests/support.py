@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,20 +52,17 @@ def random_frame(seed=0, batch=2, aps=3, antennas=2, users=4, symbols=5):
 
 def view_of(scenario, snr_db=5.0, batch=1, selector="all", seed=3):
     """What a receiver is given, the true channel and the sent symbols."""
-    from cellfree_sionna.models import chain
-    from cellfree_sionna.models.transmission import Transmission
+    from cellfree_sionna import CellFreeLink
     from cellfree_sionna.numerics.seeds import as_seed
-    from cellfree_sionna.schemes.registry import SELECTORS
-    from cellfree_sionna.schemes.view import View
 
-    transmission, seed, scheme = (
-        Transmission(scenario, "fast"),
-        as_seed(seed),
-        SELECTORS.parse(selector, scenario),
-    )
-    observation, (h, x) = transmission.observe(transmission.draw(batch, seed), snr_db, seed)
-    view = View(transmission.processing, observation, seed)
-    return view.served(chain.select(view, scheme, (h, x)), scheme.serves_everyone), h.numpy(), x.numpy()
+    pipeline = replace(CellFreeLink(scenario, selector, decoder="fast").pipeline, until="bits")
+    drop = pipeline.drop(batch, as_seed(seed))
+    state = pipeline.start(drop, snr_db)
+    _, x = pipeline.transmit(state.coding, drop.first.seed)
+    frame = pipeline.propagate(drop, state.point, drop.first, x)
+    view = pipeline.view(pipeline.receiver, frame)
+    view = view.with_links(pipeline.select(frame, None), pipeline.selector.serves_everyone)
+    return view, frame.h.numpy(), x.numpy()
 
 
 def cellfree(*arguments, cwd=None):

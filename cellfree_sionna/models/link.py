@@ -146,7 +146,10 @@ class CellFreeLink(Layer, keras.Model):
             channel_model = channel.scenario.channel_model
         scenario = with_channel_model(scenario, channel_model)
         selector, decoder, encoder = loaded(selector), loaded(decoder), loaded(encoder)
-        receiver = default_receiver(scenario) if receiver is None else receiver
+        precoder = loaded(precoder)
+        if receiver is None:
+            is_given = isinstance(precoder, CellFreePrecoder) and scenario.frame.direction == "downlink"
+            receiver = precoder.precoder if precoder and is_given else default_receiver(scenario)
         super().__init__({"receiver": receiver}, precision, **kwargs)
         bits = scenario.frame.bits_per_symbol
         given = checked_layers(

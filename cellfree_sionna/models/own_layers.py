@@ -86,6 +86,8 @@ def check_fits_link(given: GivenLayers, scenario: Scenario) -> None:
                     f"power.control = '{scenario.power.control}' would pass {step_name(layer, 'call')} by. "
                     f"Override {instead} instead."
                 )
+    if given.precoder and frame.direction == "uplink":
+        raise InputError('A precoder needs a scenario with frame.direction = "downlink".')
     if given.lsfd and frame.on_grid:
         warn_of_unused_draws(given.lsfd)
 

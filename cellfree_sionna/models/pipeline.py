@@ -34,7 +34,7 @@ from ..signals.feedback import Detection, Feedback
 from ..signals.selection import Selection
 from ..signals.statistics import DropStatistics
 from . import scheme_results
-from .control import controlled_powers
+from .control import with_controlled_powers
 from .records import (
     CodingState,
     Counts,
@@ -145,7 +145,7 @@ class Pipeline:
 
     def select(self, frame: ReceivedFrame, coding: CodingState | None) -> Selection:
         """With the drop's seed, so that a random choice lasts as long as the drop."""
-        view = self._view(self.selector, frame, coding)
+        view = self.view(self.selector, frame, coding)
         view = replace(view, seed=frame.drop_seed, quantized=self.receiver.quantizes)
         with self.step_use.watching("selector"):
             chosen = self.selector(view)
@@ -154,16 +154,15 @@ class Pipeline:
     def statistics(self, frame: ReceivedFrame, selection: Selection) -> DropStatistics:
         """What is left out here, the view computes if the receiver asks for it."""
         statistics = DropStatistics(selection.serving, selection.link_weights)
-        view = self._view(self.receiver, frame).with_links(selection, self.selector.serves_everyone)
+        view = self.view(self.receiver, frame).with_links(selection, self.selector.serves_everyone)
         with self.step_use.watching("statistics"):
             if per_drop := self.receiver.traits.per_drop:
                 return statistics._replace(precoding=per_drop(view, **self.receiver.options))
-            if (power := controlled_powers(view, self.receiver)) is not None:
-                statistics = statistics._replace(data_power=power)
-                view = replace(view, observation=view.observation.with_data(view.observation.y, power))
+            if self.layers.scenario and self.layers.scenario.power.control != "fractional":
+                return with_controlled_powers(view, self.receiver, statistics)
             # A slot is its own source of statistics.
             if self.receiver.distributed and self.until == "rates" and not view.on_grid:
-                statistics = statistics._replace(lsfd=view.moments, lsfd_weights=view.lsfd_weights)
+                return statistics._replace(lsfd=view.moments, lsfd_weights=view.lsfd_weights)
         return statistics
 
     def send_again(self, frame: ReceivedFrame, power: tf.Tensor) -> ReceivedFrame:
@@ -181,7 +180,7 @@ class Pipeline:
     ) -> Reception:
         """Iterative detection and decoding. `schemes/receivers/soft_ic.py` is the paper's receiver."""
         estimates: list[Estimate] = []
-        view = self._view(self.receiver, frame, coding, estimates)
+        view = self.view(self.receiver, frame, coding, estimates)
         view = view.with_links(selection, self.selector.serves_everyone, statistics)
         loop, iterations = view.loop, []
 
@@ -222,7 +221,7 @@ class Pipeline:
 
     # What the steps share
 
-    def _view(
+    def view(
         self,
         scheme: Scheme,
         frame: ReceivedFrame,

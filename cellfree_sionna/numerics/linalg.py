@@ -9,6 +9,9 @@ from .compiled import as_stacks, in_place_of, run_kernel
 from .kernels import matrices
 from .types import Size, TensorLike
 
+# On a GPU, TensorFlow would otherwise round the factors of a matrix product to 10 bits.
+tf.config.experimental.enable_tensor_float_32_execution(False)
+
 #: A bound on the relative rounding error of a covariance, per row.
 ROUNDING = {tf.complex64: 4e-7, tf.complex128: 2e-14}
 #: From this many multiplications per matrix, TensorFlow is faster than a plain loop.

@@ -28,7 +28,7 @@ class Purpose(IntEnum):
     LATER_FRAMES = 14
     FRONT_END = 15
     CALIBRATION = 16
-    SCORING_MOMENTS = 17
+    POWER_MOMENTS = 17
     LINE_OF_SIGHT = 20
     MOTION = 21
 

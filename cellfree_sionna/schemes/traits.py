@@ -47,7 +47,17 @@ def built_in(
 ) -> Callable[[_Function], _Function]:
     """Mark a file's function as its scheme, with these `Traits`."""
     traits = Traits(
-        iterative, distributed, downlink, mixed_modulations, names, exclusive, uses, reads, obstacle, True, per_drop
+        iterative,
+        distributed,
+        downlink,
+        mixed_modulations,
+        names,
+        exclusive,
+        uses,
+        reads,
+        obstacle,
+        True,
+        per_drop,
     )
 
     def marked(function: _Function) -> _Function:

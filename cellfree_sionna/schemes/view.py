@@ -51,7 +51,7 @@ class View:
     """The received signals, the estimates and the powers: an `Observation`, or on a grid a `Slot`."""
     seed: tf.Tensor
     """Two integers, for stateless random draws that are the same for all schemes."""
-    fronthaul: Fronthaul
+    fronthaul: Fronthaul = None  # type: ignore[assignment]
     """What quantises and counts. Send all that crosses through it, and use only what it returns."""
     genie: tuple[tf.Tensor, tf.Tensor] | None = None
     """The true channel and the sent symbols, `(h, x)`, only if the scheme's name holds "genie"."""
@@ -267,6 +267,14 @@ class View:
     def moments(self) -> Moments:
         """The LSFD statistics: from fresh channel realizations or, in a slot, from its own channels."""
         return self._outputs.moments
+
+    @property
+    def given_moments(self) -> Moments | None:
+        return self.statistics.lsfd
+
+    @property
+    def given_weights(self) -> tf.Tensor | None:
+        return self.statistics.lsfd_weights
 
     @property
     def lsfd_weights(self) -> tf.Tensor:

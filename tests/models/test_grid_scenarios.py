@@ -8,10 +8,9 @@ import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 
-from cellfree_sionna import CellFreeLink, Scenario, run_study
+from cellfree_sionna import CellFreeChannel, CellFreeLink, Scenario, run_study
 from cellfree_sionna.channel.response import frequency_response
 from cellfree_sionna.errors import InputError
-from cellfree_sionna.models.transmission import Transmission
 from cellfree_sionna.numerics.seeds import as_seed
 from cellfree_sionna.scenario.template import as_toml
 from tests.support import normal, tiny, view_of
@@ -32,14 +31,14 @@ def test_the_frequency_response_is_sionnas():
 
 
 def test_a_slot_depends_on_its_seed_alone_and_leaves_the_global_generator():
-    transmission = Transmission(umi(channel__model="uma", network__ap_height_m=25), "fast")
+    channel = CellFreeChannel(umi(channel__model="uma", network__ap_height_m=25))
     state = config.tf_rng.state.numpy()
-    graph = tf.function(lambda seed: transmission.draw(1, seed).h, autograph=False)
+    graph = tf.function(lambda seed: channel.draw_drops(1, seed)[1], autograph=False)
     first = graph(as_seed(0)).numpy()
     with ThreadPoolExecutor(3) as pool:
         again = list(pool.map(lambda seed: graph(as_seed(seed)), [1, 0, 2, 0, 0]))
     assert [np.array_equal(first, h) for h in again] == [False, True, False, True, True]
-    np.testing.assert_allclose(transmission.draw(1, as_seed(0)).h, first, atol=1e-3 * abs(first).max())
+    np.testing.assert_allclose(channel.draw_drops(1, as_seed(0))[1], first, atol=1e-3 * abs(first).max())
     np.testing.assert_array_equal(config.tf_rng.state, state)
 
 

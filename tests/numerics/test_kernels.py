@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cellfree_sionna.numerics import linalg, mixing, small_matrices
-from cellfree_sionna.numerics.compiled import using_kernels
 from cellfree_sionna.numerics.joint import joint_weights
 from cellfree_sionna.numerics.links import Links
 from tests.support import normal
@@ -21,9 +20,10 @@ def random(seed, *shape):
 
 
 def both(function, *arguments):
-    plain = function(*arguments)
-    with using_kernels():
-        return function(*arguments), plain
+    """By the kernel, and by TensorFlow. A function of links takes the choice from them."""
+    if isinstance(links := arguments[0], Links):
+        return function(Links.of(links.serving, compiled=True), *arguments[1:]), function(*arguments)
+    return function(*arguments, compiled=True), function(*arguments)
 
 
 @given(SEED, SIZE, SIZE, SIZE, CHANNELS, st.booleans(), st.booleans(), st.booleans())
@@ -89,22 +89,22 @@ def test_mixing_between_antennas_links_and_users(seed, aps, antennas, users, den
 
 @pytest.mark.parametrize("graph", [False, True])
 def test_kernels_keep_the_gradients(graph):
-    links = Links.of(tf.ones([1, 5, 3], tf.bool))
-
-    def slope(h):
+    def slope(h, compiled):
+        links = Links.of(tf.ones([1, 5, 3], tf.bool), compiled)
         with tf.GradientTape() as tape:
             tape.watch(h)
-            y, triangle = small_matrices.triangularised(h[:, :, 0] ** 2, h)
-            filters = small_matrices.mmse_filters(triangle, tf.eye(3, dtype=h.dtype)[None, ..., None])
+            y, triangle = small_matrices.triangularised(h[:, :, 0] ** 2, h, compiled=compiled)
+            filters = small_matrices.mmse_filters(
+                triangle, tf.eye(3, dtype=h.dtype)[None, ..., None], compiled=compiled
+            )
             weights = joint_weights(links, h[0, :, None], tf.ones([1, 3, 3]), links.ap)
             flat = h[0, :, None, :, :1]
             z = mixing.filter_outputs(links, flat, h[0, :, :1])
             mixed = mixing.weighted_sums(links, weights[..., 0], z), mixing.at_antennas(links, flat, z)
-            parts = small_matrices.applied(filters, y, True), weights, *mixed
+            parts = small_matrices.applied(filters, y, True, compiled=compiled), weights, *mixed
             loss = sum(tf.reduce_sum(linalg.abs_squared(part)) for part in parts)
         return tape.gradient(loss, h)
 
     h = random(0, 1, 5, 3, 4)
-    with using_kernels():
-        found = (tf.function(slope, autograph=False) if graph else slope)(h)
-    assert_allclose(found, slope(h), atol=1e-3)
+    found = (tf.function(slope, autograph=False) if graph else slope)(h, True)
+    assert_allclose(found, slope(h, False), atol=1e-3)

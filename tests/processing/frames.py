@@ -5,23 +5,24 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from cellfree_sionna.models import chain
-from cellfree_sionna.models.measures import bit_counts
+from cellfree_sionna.models.pipeline import Pipeline
+from cellfree_sionna.models.records import ReceivedFrame
+from cellfree_sionna.models.step_use import StepUse
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
-from cellfree_sionna.schemes.view import View
 from cellfree_sionna.signals.observation import Slot
+from cellfree_sionna.study.running.sums import fronthaul_bits
 from tests.support import normal
 
 
 def receive(view, receiver, selector="all", **changes):
     """The reception and the last round's counts, with `changes` to the observation."""
-    view = View(view._processing, view.observation._replace(**changes), view.seed)
-    chooser, scheme = SELECTORS.parse(selector), RECEIVERS.parse(receiver)
-    selection = chain.select(view, chooser, None, scheme.quantizes)
-    served = view.served(selection, chooser.serves_everyone)
-    reception = chain.receive(served, view._processing.loop, scheme, None)
+    pipeline = Pipeline(
+        None, view.layers, SELECTORS.parse(selector), RECEIVERS.parse(receiver), StepUse({}), "bits"
+    )
+    frame = ReceivedFrame(view.observation._replace(**changes), view.seed, view.seed)
+    selection, _, reception = pipeline.process(frame)
     assert reception.is_finite
-    return reception, {name: sent[-1].numpy() for name, sent in bit_counts(selection, reception).items()}
+    return reception, {name: sent[-1] for name, sent in fronthaul_bits(selection, reception).items()}
 
 
 def on_grid(view, h, x, seed=0):

@@ -15,7 +15,7 @@ from tests.support import normal, tiny, view_of
 
 
 def sent_bits(view, x):
-    return view._processing.loop.code.decode(view.demapper(x, 1.0, 0.01)).info.numpy() > 0
+    return view.loop.code.decode(view.demapper(x, 1.0, 0.01)).info.numpy() > 0
 
 
 def made_up(true_gain, believed_gain=None):

@@ -7,7 +7,7 @@ import tensorflow as tf
 from cellfree_sionna import CellFreeLink, InputError, run_study
 from cellfree_sionna.study.running.job import Job
 from cellfree_sionna.study.running.runner import Runner
-from cellfree_sionna.study.running.stages import Stages
+from cellfree_sionna.study.running.stages import TracedPipeline
 from tests.support import tiny
 
 
@@ -51,16 +51,17 @@ def test_the_frames_of_a_drop_share_its_statistics(changes):
 
 def test_statistics_are_drawn_anew_when_the_serving_sets_change(monkeypatch):
     job = Job.checked(tiny(receiver__outer_iterations=1), "llr-m", "lsfd", 0, 0, "fast", 12)
-    runner, calls, receive = Runner(job), [], Stages.receive
+    runner, calls, receive = Runner(job), [], TracedPipeline.receive
 
-    def watched(self, selector, receivers, frame, selection, shared):
-        calls.append((selection.serving.numpy().tobytes(), bool(shared)))
-        return receive(self, selector, receivers, frame, selection, shared)
+    def watched(self, frame, selection, statistics, coding):
+        calls.append((selection.serving.numpy().tobytes(), statistics))
+        return receive(self, frame, selection, statistics, coding)
 
-    monkeypatch.setattr(Stages, "receive", watched)
+    monkeypatch.setattr(TracedPipeline, "receive", watched)
     for trial in range(3):
         runner.run([(trial, job.points)])
-    serving, shares = zip(*calls, strict=True)
+    serving, statistics = zip(*calls, strict=True)
+    shares = [statistics[n] is statistics[n - 1] for n in range(36)]
     assert list(shares) == [n % 12 > 0 and serving[n] == serving[n - 1] for n in range(36)]
     assert not all(shares[1:12] + shares[13:24] + shares[25:])
 
@@ -74,9 +75,10 @@ def test_a_file_gives_a_drop_other_realizations_of_its_own(tmp_path):
         "network__channels": str(tmp_path / "h.npy"),
         "network__channel_axes": "drop,draw,ap,antenna,user",
     }
-    stages = Stages(Job.checked(tiny(network__over_noise=True, **files), "all", "lsfd", 0, 0, "fast", 6))
+    pipeline = CellFreeLink(tiny(network__over_noise=True, **files), "all", "lsfd", "fast").pipeline
     for trial in range(4):
-        first = stages.draw(seed := tf.constant([0, trial], tf.int64))
-        drawn = [first.h, *(stages.draw_again(first, seed, number)[0].h for number in range(1, 6))]
+        drop = pipeline.drop(1, tf.constant([0, trial], tf.int64))
+        later = (pipeline.realization(drop, tf.constant(number, tf.int64)) for number in range(1, 6))
+        drawn = [realization.h for realization in (drop.first, *later)]
         assert len({bool(np.abs(each).mean() > 10) for each in drawn}) == 1
         assert len({each.numpy().tobytes() for each in drawn}) > 2

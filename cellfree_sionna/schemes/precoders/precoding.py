@@ -37,9 +37,7 @@ def obstacle(
 
 def _layer(view: View, name: str, power: str) -> CellFreePrecoder:
     num_draws = max(view.scenario.receiver.moment_draws, LEAST_DRAWS if power == "max-min" else 0)
-    return CellFreePrecoder(
-        name, num_draws, view.compiled, precision=view.precision
-    )
+    return CellFreePrecoder(name, num_draws, view.compiled, precision=view.precision)
 
 
 def _per_drop(
@@ -49,7 +47,7 @@ def _per_drop(
     assert isinstance(seen, Observation)
     fitted = moments = layer.moments(seen, view.serving, view.seed)
     if power == "max-min":
-        seed = seed_for(view.seed, Purpose.SCORING_MOMENTS)
+        seed = seed_for(view.seed, Purpose.POWER_MOMENTS)
         fitted = layer.moments(seen, view.serving, seed).with_norms_of(moments)
     budget = view.scenario.power.ap_mw * snr_scale(seen.power, seen.deployment.power)
     # Where nobody is active, any budget will do.

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ...models.records import Drop, Outcome, State
 from ...models.step_use import StepUse
@@ -45,10 +46,10 @@ class Runner:
         with self._at_once, one_thread_per_kernel():
             return [record for trial, points in task for record in self._records(trial, points)]
 
-    def probe(self, seed: int, trial: int, points: list[Point]) -> dict[Point, dict[str, np.ndarray]]:
+    def probe(self, seed: int, trial: int, points: list[Point]) -> dict[Point, dict[str, ArrayLike]]:
         """What the first frame of a drop gives: its links, SEs, and LLRs and bit errors by iteration.
 
-        "weights" holds all variables that the frame has read, end to end.
+        "weights" holds the variables that the frame has read.
         """
         with self._at_once, one_thread_per_kernel():
             return {
@@ -58,7 +59,7 @@ class Runner:
                     "se": np.asarray(outcome.reception.se)[0],
                     "se_frame": np.asarray(outcome.reception.se_frame)[0],
                     "bit_errors": np.asarray(outcome.counts["wrong_bits"])[:, 0].sum(1),
-                    "weights": np.concatenate([np.zeros(0), *map(np.ravel, pipeline.weights())]),
+                    "weights": pipeline.weights(),
                 }
                 for _, _, point, outcome, pipeline in self._frames(seed, trial, points, 1)
             }

@@ -203,7 +203,8 @@ class TracedPipeline(Pipeline):
         if step == "select":
             return (selector.text, receiver.quantizes), selector.built_in
         if step == "statistics":
-            return (selector.serves_everyone, receiver.distributed, receiver.downlink and receiver.text), True
+            kind = receiver.text if receiver.downlink else receiver.distributed or receiver.central_combiner
+            return (selector.serves_everyone, kind), True
         if step == "receive":
             return (selector.serves_everyone, receiver.text), receiver.built_in
         # Receivers differ in their number of outer iterations.

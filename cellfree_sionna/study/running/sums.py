@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...metrics.measured import measured_se
-from ...models.records import Outcome
+from ...models.records import Outcome, Reception
 from ...scenario.frame import Frame
 from ...signals.deployment import Deployment
+from ...signals.selection import Selection
 from ..storage.records import Record
 
 #: These are means over the frames. All else is a sum, but for the largest load.
@@ -81,16 +82,23 @@ def _costs(outcome: Outcome, serving: np.ndarray) -> dict[str, np.ndarray]:
         "fronthaul": np.add(reception.fronthaul, selection.fronthaul)[:, 0],
         "decodings": np.add(reception.decodings, selection.decodings)[:, 0],
     }
+    return costs | {name: sent[:, 0] for name, sent in fronthaul_bits(selection, reception).items()}
+
+
+def fronthaul_bits(selection: Selection, reception: Reception) -> dict[str, np.ndarray]:
+    """The bits sent so far, [iterations, batch] each, if the receiver quantises."""
     if reception.traffic is None:
-        return costs
-    # The bits are unknown if the selector states scalars that did not go through the `Fronthaul`.
-    unknown = np.nan if np.any(np.asarray(selection.fronthaul) > 0) else 0.0
-    before = selection.traffic or (unknown,) * 3
-    up, down, round_trips = (np.add(a, b)[:, 0] for a, b in zip(reception.traffic, before, strict=True))
-    return costs | {
-        "fronthaul_bits": (up + down).sum(1),
-        "fronthaul_bits_up": up.sum(1),
-        "fronthaul_bits_down": down.sum(1),
-        "busiest_ap_bits": (up + down).max(1),
+        return {}
+    # They are unknown if the selector states scalars that did not go through the `Fronthaul`.
+    unknown = np.where(np.asarray(selection.fronthaul) > 0, np.nan, 0)
+    before = selection.traffic or (unknown[:, None], unknown[:, None], unknown)
+    up, down, round_trips = (
+        np.add(first, then) for first, then in zip(before, reception.traffic, strict=True)
+    )
+    return {
+        "fronthaul_bits": (up + down).sum(2),
+        "fronthaul_bits_up": up.sum(2),
+        "fronthaul_bits_down": down.sum(2),
+        "busiest_ap_bits": (up + down).max(2),
         "round_trips": round_trips,
     }
