@@ -288,15 +288,14 @@ def load_array(
 
 def many_drops(key: str, shape: Sequence[int], loading: Sequence[str] = ()) -> str:
     """The refusal of an array with one axis too many. The lines `loading` read it into `array`."""
-    layout = "  # as [num_aps, num_users, N, N]" * key.endswith("covariances")
     return with_python(
         f"its shape {list(shape)} has one axis too many, and a scenario takes the numbers of one drop. "
         "If the array holds many drops, sweep over them",
         "import numpy as np",
         "from cellfree_sionna import Scenario, run_study",
         *loading,
-        "axis_of_drops = 0",
-        f"drops = list(np.moveaxis(array, axis_of_drops, 0)){layout}",
+        "axis_of_drops = 0  # check this: the textbook's code has its drops on the last axis, -1",
+        "drops = list(np.moveaxis(array, axis_of_drops, 0))",
         f'scenario = Scenario.load("paper", {{"{key}": drops[0]}})  # add your other settings',
         f'run_study(scenario, "drops", snr_db=None, sweep={{"{key}": drops}})',
     )

@@ -224,6 +224,14 @@ def read_covariances(path: Path | str) -> np.ndarray:
         return np.ascontiguousarray(square[0] if len(square) == 1 else _hermitian_layout(square))
 
 
+def from_textbook_layout(array: np.ndarray) -> np.ndarray:
+    """Covariances that make sense only as [N, N, num_aps, num_users] are turned. Others stay as they are."""
+    if array.ndim != 4 or _is_hermitian(array):
+        return array
+    turned = array.transpose(2, 3, 0, 1)
+    return turned if _is_hermitian(turned) else array
+
+
 def _hermitian_layout(layouts: list[np.ndarray]) -> np.ndarray:
     hermitian = [layout for layout in layouts if _is_hermitian(layout)]
     if not hermitian:
@@ -237,6 +245,8 @@ def _hermitian_layout(layouts: list[np.ndarray]) -> np.ndarray:
 
 
 def _is_hermitian(matrices: np.ndarray) -> bool:
+    if matrices.shape[2] != matrices.shape[3]:
+        return False
     # Gains span many decades, so each matrix is judged on its own scale.
     scale = np.abs(matrices).max(axis=(2, 3), keepdims=True)
     return bool(np.all(np.abs(matrices - matrices.conj().swapaxes(2, 3)) <= 1e-4 * scale))

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .files import reading
 from .formats import many_drops
-from .gains import gains_from_text, in_db, read_covariances, read_gains
+from .gains import from_textbook_layout, gains_from_text, in_db, read_covariances, read_gains
 from .positions import as_plane, positions_from_text, read_positions
 
 if TYPE_CHECKING:
@@ -56,8 +56,8 @@ class GivenArray:
     def covariances(self) -> object:
         if file := self._file:
             return self._once(None, lambda: read_covariances(file))
-        self._numbers(num_axes=4)
-        return self._values
+        values = self._numbers(num_axes=4)
+        return self._values if values is None else self._once(None, lambda: from_textbook_layout(values))
 
     def _once(self, options: Hashable, read: Callable[[], object]) -> object:
         if options not in self._read:

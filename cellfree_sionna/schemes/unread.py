@@ -10,8 +10,8 @@ from .traits import ESTIMATES, LLR_STEP, LSFD
 
 #: The keys of the section `receiver` that only some schemes read
 _OF_SCHEMES = {*LLR_STEP, *LSFD, "initial_access"}
-_PATH_LOSS = {"gain_at_1m_db", "path_loss_exponent", "shadowing_db", "shadowing_distance_m"}
-_SCATTERING = {"azimuth_spread_deg", "elevation_spread_deg"}
+_OF_PATH_LOSS = {"path_loss", "gain_at_1m_db", "path_loss_exponent", "shadowing_db", "shadowing_distance_m"}
+_OF_SCATTERING = {"correlated_antennas", "azimuth_spread_deg", "elevation_spread_deg"}
 
 
 class Simulation(NamedTuple):
@@ -35,7 +35,7 @@ def warn_of_unread_keys(simulations: Iterable[Simulation], stacklevel: int = 1) 
         hint = " A centralized combiner is an option, as in centralized-ic:combiner=mr."
         is_centralized = any(scheme.name == "centralized-ic" for run in runs for scheme in run.receivers)
         warnings.warn(
-            f"Changing {_listed(by_schemes)} has no effect, because no scheme of this run "
+            f"Changing {_one_of(by_schemes)} has no effect, because no scheme of this run "
             f"({', '.join(schemes)}) reads it."
             + hint
             * (is_centralized and "receiver.combiner" in by_schemes),
@@ -43,13 +43,13 @@ def warn_of_unread_keys(simulations: Iterable[Simulation], stacklevel: int = 1) 
         )
     if by_channel := chosen.intersection(*(_unread_by_channel(run.scenario) for run in runs)):
         warnings.warn(
-            f"Changing {_listed(by_channel)} has no effect, because this scenario's channels do not "
+            f"Changing {_one_of(by_channel)} has no effect, because this scenario's channels do not "
             "depend on it.",
             stacklevel=stacklevel + 1,
         )
 
 
-def _listed(keys: set[str]) -> str:
+def _one_of(keys: set[str]) -> str:
     return " or ".join(sorted(keys))
 
 
@@ -82,9 +82,9 @@ def _unread_by_channel(scenario: Scenario) -> set[str]:
     is_located = network.ap_positions is not None and network.user_positions is not None
     unread = set[str]()
     if has_covariances or network.gains_db is not None:
-        unread |= _PATH_LOSS
+        unread |= _OF_PATH_LOSS
     if has_covariances or (network.gains_db is not None and not is_located) or network.num_ap_antennas == 1:
-        unread |= _SCATTERING
+        unread |= _OF_SCATTERING
     if network.over_noise:
         unread |= {"bandwidth_hz", "noise_figure_db"}
     if not (channel.urban or network.scene or channel.own_model):

@@ -174,3 +174,9 @@ def test_the_advice_for_many_drops_works(tmp_path, monkeypatch, name):
     monkeypatch.setitem(vars(cellfree_sionna), "run_study", run_study)
     exec(advice(gains_db=path), {})
     np.testing.assert_array_equal(swept, gains)
+
+
+def test_an_array_of_covariances_may_have_the_textbooks_layout():
+    covariances = 10 ** (GAINS / 10)[..., None, None] * np.array([[1, 0.5j], [-0.5j, 1]])
+    for given in (covariances, covariances.transpose(2, 3, 0, 1)):
+        np.testing.assert_array_equal(network(covariances=given).covariances, covariances)
