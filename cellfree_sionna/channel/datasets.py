@@ -8,10 +8,10 @@ import tensorflow as tf
 
 from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
-from ..scenario.survey import DataSet
 from ..signals.deployment import Deployment
 from .deployment import from_covariance
 from .sample_covariance import second_moment, shrunk
+from .survey import DataSet
 
 #: Stronger channels have no absolute scale. They are brought down to about 1, for single precision.
 _LARGEST_UNSCALED_GAIN = 100.0

@@ -17,13 +17,13 @@ from ..errors import InputError, shortened
 from ..numerics.linalg import safe_sqrt, scaled
 from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
-from ..scenario.survey import HELD_OUT, HIGHEST_MEAN_GAIN_DB
 from ..signals.deployment import Deployment
 from . import system_level
 from .deployment import Site, from_covariance
 from .generators import reseeded_generators
 from .response import frequency_response
 from .sample_covariance import second_moment, shrunk
+from .survey import HELD_OUT, HIGHEST_MEAN_GAIN_DB
 
 #: The calls of a model that a covariance is made from
 HELD_OUT_CALLS = 16

@@ -56,7 +56,7 @@ def run(
 ) -> None:
     """Simulate error rates, goodput and spectral efficiency. The same command again resumes."""
     from ..numerics.kernels import ahead
-    from ..schemes.plugins import load_plugin
+    from ..schemes.registry import load_plugin
     from ..study.run import run_study
     from ..study.running import quiet
     from ..study.running.sweep import checked_sweep, combinations

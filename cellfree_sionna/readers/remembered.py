@@ -21,7 +21,7 @@ _LEAST_BYTES, _LEAST_FILES = 2**25, 2000
 _Answer = TypeVar("_Answer")
 
 
-def channels_digest(source: str | ChannelArray) -> str:
+def digest_of(source: str | ChannelArray) -> str:
     """What identifies a data set wherever it lies: a SHA-256 in hexadecimal, then `:NAME` if one is given.
 
     The hash is that of the file, or that of the hashes of a pattern's files in their order, or of the array.

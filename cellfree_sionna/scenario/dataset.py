@@ -119,4 +119,4 @@ def passes_implied_gaps(scenario: Sections) -> bool:
 
 def channels_digest(scenario: Sections) -> str:
     assert scenario.network.channels
-    return remembered.channels_digest(scenario.network.channels)
+    return remembered.digest_of(scenario.network.channels)

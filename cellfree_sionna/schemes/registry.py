@@ -1,13 +1,16 @@
 """Selectors and receivers by name: the built-in ones, and those that users register."""
 
 import importlib
+import importlib.util
 import inspect
 import pkgutil
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import create_model
@@ -105,7 +108,7 @@ class Registry:
 
     @cached_property
     def entries(self) -> dict[str, Entry]:
-        """The scheme `llr-m` is the function marked `@built_in` in `llr_m.py`. This loads TensorFlow."""
+        """The scheme `llr-m` is the function `llr_m`, marked `@built_in`. This loads TensorFlow."""
         require_sionna_1()
         package = importlib.import_module(f".{self._folder}", __package__)
         entries: dict[str, Entry] = {}
@@ -115,7 +118,9 @@ class Registry:
                 if function.__module__ == module.__name__ and (traits := vars(function).get("traits")):
                     traits = replace(traits, obstacle=traits.obstacle or vars(module).get("obstacle"))
                     entry = Entry(function, self._options_of(function), traits)
-                    entries |= dict.fromkeys(traits.names or [file.name.replace("_", "-")], entry)
+                    entries |= dict.fromkeys(
+                        traits.names or [traits.name or function.__name__.replace("_", "-")], entry
+                    )
         return entries
 
     def parse(self, text: str, setup: Scenario | Setup | None = None) -> Scheme:
@@ -249,3 +254,25 @@ def register_receiver(name: str, *, iterative: bool = True) -> Callable[[_Functi
         TensorShape([1, 8, 128])
     """
     return lambda function: RECEIVERS.add(name, function, iterative=iterative)
+
+
+def load_plugin(source: str) -> None:
+    """Import a `.py` file or a module. Its code travels to the workers, which need no copy of it."""
+    import cloudpickle
+
+    path = Path(source if source.endswith(".py") else f"{source}.py").expanduser()
+    try:
+        if path.is_file():
+            spec = importlib.util.spec_from_file_location(f"cellfree_plugin_{path.stem}", path)
+            assert spec and spec.loader
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        elif source.endswith(".py"):
+            raise InputError(f"There is no plugin file {path}.")
+        else:
+            module = importlib.import_module(source)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The plugin {source} failed to load: {type(error).__name__}: {error}") from error
+    cloudpickle.register_pickle_by_value(module)

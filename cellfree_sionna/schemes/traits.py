@@ -19,10 +19,9 @@ class Traits:
     distributed: bool = False  #: a receiver whose SE is the LSFD bound
     downlink: bool = False  #: a precoder
     mixed_modulations: bool = False  #: a receiver whose users may each have a modulation of their own
-    names: tuple[str, ...] = ()  #: several in place of the file's. The function then takes `name`
+    name: str | None = None  #: in place of the function's, whose underscores become hyphens
+    names: tuple[str, ...] = ()  #: of several schemes in one function, which then takes `name`
     exclusive: tuple[str, ...] = ()  #: options of which at most one may be given
-    #: The layers that it calls: "combiner", "demapper", and "lsfd" or "adaptive lsfd". None if unknown
-    uses: tuple[str, ...] | None = None
     #: The keys of the section `receiver` that it reads, apart from the decoder's own. None if unknown
     reads: tuple[str, ...] | None = None
     #: From a `Setup` and the options to the reason why the scheme cannot run there, or to None
@@ -40,20 +39,21 @@ def built_in(
     distributed: bool = False,
     downlink: bool = False,
     mixed_modulations: bool = False,
+    name: str | None = None,
     names: tuple[str, ...] = (),
     exclusive: tuple[str, ...] = (),
     obstacle: Callable[..., str | None] | None = None,
     per_drop: Callable[..., tuple[object, ...]] | None = None,
 ) -> Callable[[_Function], _Function]:
-    """Mark a file's function as its scheme, with these `Traits`."""
+    """Mark a function as a scheme, with these `Traits`."""
     traits = Traits(
         iterative,
         distributed,
         downlink,
         mixed_modulations,
+        name,
         names,
         exclusive,
-        uses,
         reads,
         obstacle,
         True,

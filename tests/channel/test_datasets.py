@@ -14,10 +14,10 @@ from scipy.io import netcdf_file, savemat
 
 from cellfree_sionna import Scenario
 from cellfree_sionna.channel.datasets import FileChannels
+from cellfree_sionna.channel.survey import DataSet, check_data_set
 from cellfree_sionna.errors import InputError
 from cellfree_sionna.numerics.seeds import as_seed
 from cellfree_sionna.scenario.dataset import channels_digest, open_channels
-from cellfree_sionna.scenario.survey import DataSet, check_data_set
 from tests.support import normal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(the result rests on|have a correlation of only)")

@@ -8,11 +8,10 @@ from scipy.linalg import block_diag
 from sionna.phy.mimo import LinearDetector
 
 from cellfree_sionna.processing import central
-from cellfree_sionna.schemes.receivers.centralized_ic import centralized_ic
+from cellfree_sionna.schemes.receivers.centralized import centralized_ic
 from cellfree_sionna.schemes.receivers.jed import Problem, data_box
 from cellfree_sionna.schemes.receivers.mb_df import run_branches
-from cellfree_sionna.schemes.receivers.sionna_lmmse import lmmse
-from cellfree_sionna.schemes.receivers.sionna_mmse_pic import mmse_pic
+from cellfree_sionna.schemes.receivers.sionna_detectors import sionna_lmmse, sionna_mmse_pic
 from tests.support import tiny, view_of
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -30,7 +29,7 @@ def test_the_first_pass_is_sionnas_linear_detector(bits):
     view, _, _ = view_of(tiny(frame__bits_per_symbol=bits))
     y, h, noise = stacked(view)
     theirs = LinearDetector("lmmse", "bit", "app", "qam", bits)(y.T, h[None], noise[None])
-    for receiver in (centralized_ic, lmmse, mmse_pic):
+    for receiver in (centralized_ic, sionna_lmmse, sionna_mmse_pic):
         assert_allclose(
             receiver(view)(None).llr[0], np.transpose(theirs, [1, 0, 2]).reshape(4, -1), atol=1e-3, rtol=1e-4
         )

@@ -1,1 +1,1 @@
-"""The receivers, one a file. Each returns the function that the loop calls once per outer iteration."""
+"""The receivers: each is a function marked `@built_in`, whose keyword arguments are its options."""

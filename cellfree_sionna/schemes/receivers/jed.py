@@ -96,13 +96,13 @@ def data_box(view: View, feedback: Feedback | None) -> tuple[tf.Tensor, ...]:
     return tuple(_clip(feedback.soft.mean + side, -corner, corner) for side in (-reach, reach))
 
 
-def obstacle(setup: Setup, **_: object) -> str | None:
+def _runs_on_grid(setup: Setup, **_: object) -> str | None:
     if setup.on_grid:
         return "it fits one channel to the whole codeword, and here each symbol has its own"
     return None
 
 
-@built_in(reads=DEMAPPING + ITERATING, obstacle=obstacle, uses=("demapper",))
+@built_in(reads=DEMAPPING + ITERATING, obstacle=_runs_on_grid)
 def jed(
     view: View,
     *,

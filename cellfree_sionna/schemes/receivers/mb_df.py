@@ -127,7 +127,7 @@ def run_branches(view: View, feedback: Feedback | None, branches: int) -> Branch
     return Branches(estimate, decided, tf.reduce_sum(abs_squared(y - applied(h, decided)), 2))
 
 
-@built_in(reads=DEMAPPING + ITERATING, uses=("demapper",))
+@built_in(reads=DEMAPPING + ITERATING)
 def mb_df(
     view: View,
     *,

@@ -1,4 +1,4 @@
-"""What makes Sionna's own detectors receivers.
+"""Sionna's own detectors as receivers.
 
 They see all APs that serve somebody as one array. It is whitened once per channel, with the estimation
 error counted as noise, and reduced to one row per user, which loses nothing and makes them faster.
@@ -6,40 +6,116 @@ error counted as noise, and reduced to one row per user, which loses nothing and
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache
+from typing import Annotated
 
+import numpy as np
 import tensorflow as tf
-from sionna.phy import Block
+from sionna.phy import Block, mimo
 
 from ...numerics.linalg import dimensions
 from ...numerics.small_matrices import channels_first
+from ...processing.options import Basis, Bits, Steps, within
 from ...signals.feedback import Detection, Detector, Feedback
+from ..setup import Setup
+from ..traits import ESTIMATES, ITERATING, built_in
 from ..view import View
-from .steps import sent_raw
+from .steps import samples_at_cpu, sent_raw
 
 #: Symbols are detected together up to about this many values in a detector's largest tensor.
 _VALUES_AT_ONCE = 2**22
 
 
+@built_in(reads=ESTIMATES, iterative=False)
+def sionna_lmmse(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
+    return _on_all_aps(
+        view, _sionna_block(view, mimo.LinearDetector, "lmmse", "bit", "app", "qam"), view.num_users**2
+    )
+
+
+@built_in(reads=ESTIMATES + ITERATING)
+def sionna_mmse_pic(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
+    detector = _sionna_block(view, mimo.MMSEPICDetector, "bit", "app", 1, "qam")
+    return _on_all_aps(view, detector, 4 * view.num_users**2, priors=True)
+
+
+@built_in(reads=ESTIMATES, iterative=False)
+def sionna_ep(
+    view: View, *, steps: Steps = 10, bits: Bits | None = None, basis: Basis | None = None
+) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
+    # In single precision, its matrices cannot be inverted where strong users share a direction.
+    detector = _sionna_block(view, mimo.EPDetector, "bit", l=steps, precision="double")
+    return _on_all_aps(view, _per_symbol(detector), 4 * view.num_users**2)
+
+
+class _Unbounded(int):
+    """Keeps NumPy on Python integers. Sionna's `np.minimum(k, points**users)` overflows for many users."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: int) -> "_Unbounded":
+        return _Unbounded(ufunc(*(np.array(int(number), object) for number in inputs)))
+
+
+def _too_few_antennas(setup: Setup, **_: object) -> str | None:
+    if (antennas := setup.num_aps * setup.num_ap_antennas) < setup.num_users:
+        return f"it needs an antenna per user, and there are {antennas} for {setup.num_users} users"
+    return None
+
+
+@built_in(reads=ESTIMATES, obstacle=_too_few_antennas, iterative=False)
+def sionna_kbest(
+    view: View,
+    *,
+    k: Annotated[int, within(1, 4096)] = 64,
+    bits: Bits | None = None,
+    basis: Basis | None = None,
+) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
+    num_users, points = view.num_users, 2**view.bits_per_symbol
+    detector = _sionna_block(
+        view, mimo.KBestDetector, "bit", num_users, _Unbounded(min(k, points**num_users)), "qam"
+    )
+    return _on_all_aps(view, _per_symbol(detector), num_users * (num_users + k * points))
+
+
+def _too_many_vectors(setup: Setup, **_: object) -> str | None:
+    most_bits, bits = 16, setup.bits_per_symbol * setup.num_users
+    if bits > most_bits:
+        return (
+            f"it would search 2^{bits} symbol vectors for {setup.num_users} users. The limit is "
+            f"{2**most_bits}, or {most_bits // setup.bits_per_symbol} users at this modulation"
+        )
+    return None
+
+
+@built_in(reads=ESTIMATES, obstacle=_too_many_vectors, iterative=False)
+def sionna_ml(view: View, *, bits: Bits | None = None, basis: Basis | None = None) -> Detector:
+    view = samples_at_cpu(view, bits, basis)
+    detector = _sionna_block(view, mimo.MaximumLikelihoodDetector, "bit", "app", view.num_users, "qam")
+    return _on_all_aps(view, detector, view.num_users * 2 ** (view.bits_per_symbol * view.num_users))
+
+
 @lru_cache(maxsize=16)
-def _block(kind: Callable[..., Block], *arguments: Hashable, **options: Hashable) -> Block:
+def _cached_block(kind: Callable[..., Block], *arguments: Hashable, **options: Hashable) -> Block:
     with tf.init_scope():
         return kind(*arguments, **options)
 
 
-def block(view: View, kind: Callable[..., Block], *arguments: Hashable, **options: Hashable) -> Block:
+def _sionna_block(view: View, kind: Callable[..., Block], *arguments: Hashable, **options: Hashable) -> Block:
     """Sionna's block `kind` for the frame's constellation."""
     shared = {"num_bits_per_symbol": view.bits_per_symbol, "precision": view.precision}
-    return _block(kind, *arguments, **shared | options)
+    return _cached_block(kind, *arguments, **shared | options)
 
 
-def per_symbol(detector: Block) -> Callable[..., tf.Tensor]:
+def _per_symbol(detector: Block) -> Callable[..., tf.Tensor]:
     """For detectors that cannot share one matrix between symbols."""
     return lambda y, *matrices: detector(
         y, *(tf.broadcast_to(m, [y.shape[0], *m.shape[1:]]) for m in matrices)
     )
 
 
-def on_all_aps(
+def _on_all_aps(
     view: View, detector: Callable[..., tf.Tensor], values_per_symbol: int, priors: bool = False
 ) -> Detector:
     y, h = view.central.reduced

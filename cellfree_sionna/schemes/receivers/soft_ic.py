@@ -11,7 +11,6 @@ from .steps import cancel_and_demap, moments_at_cpu, outputs_at_cpu, sent_with_g
     reads=DEMAPPING + ITERATING + LSFD,
     mixed_modulations=True,
     distributed=True,
-    uses=("combiner", "lsfd", "demapper"),
 )
 def soft_ic(view: View, *, bits: Bits | None = None) -> Detector:
     """Combine with the LSFD weights, and cancel the others' soft symbols with each link's effective gains."""

@@ -1,1 +1,1 @@
-"""The selectors, one a file: the function marked `@built_in`, with its options and its rule."""
+"""The selectors: each is a function marked `@built_in`, whose keyword arguments are its options."""

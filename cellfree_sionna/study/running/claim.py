@@ -7,9 +7,9 @@ from pathlib import Path
 import pyarrow as pa
 
 from ...channel.raytracing import traced
+from ...channel.survey import check_data_set
 from ...errors import InputError
 from ...scenario import Scenario
-from ...scenario.survey import check_data_set
 from ..storage.header import Header
 from ..storage.index import Index, is_in_parts, part_folder
 from ..storage.store import Writer

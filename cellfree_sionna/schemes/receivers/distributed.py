@@ -1,4 +1,4 @@
-"""`feedback-ic`: a distributed receiver whose CPU talks back to the APs between iterations."""
+"""The rivals of `soft-ic` among the receivers whose APs combine their own antennas."""
 
 from typing import Annotated
 
@@ -7,19 +7,63 @@ import tensorflow as tf
 from ...numerics.linalg import dimensions, merge_axes
 from ...numerics.links import Links, count
 from ...processing import ranking
+from ...processing.fronthaul.codebooks import lloyd_max
 from ...processing.fronthaul.outputs import FINER
 from ...processing.options import MOST, Bits, within
 from ...processing.refinement import reestimated
 from ...signals.estimates import SoftSymbols
 from ...signals.feedback import Detection, Detector, Feedback
 from ..setup import Setup
-from ..traits import DEMAPPING, ITERATING, built_in
+from ..traits import DEMAPPING, ITERATING, LSFD, built_in
 from ..view import View
-from .adaptive_ic import adaptive_ic
-from .steps import cancel_and_demap, outputs_at_cpu, sent_with_gains
+from .steps import cancel_and_demap, moments_at_cpu, outputs_at_cpu, residual_variance, sent_with_gains
 
 
-def obstacle(setup: Setup, *, reestimate: int, **_: object) -> str | None:
+@built_in(
+    reads=DEMAPPING + LSFD,
+    mixed_modulations=True,
+    iterative=False,
+    distributed=True,
+)
+def lsfd(view: View, *, bits: Bits | None = None) -> Detector:
+    """The APs send their combiner outputs alone, so fading counts as noise, and nothing is cancelled."""
+    known = moments_at_cpu(view, bits)
+    local = known.moments.model(view.local.z)
+    if bits is not None:
+        z, distortion, _ = view.fronthaul.send_samples(local.z, view.fronthaul.aps_of(view.links), bits)
+        local = local._replace(z=z, noise=local.noise + distortion[:, 0])
+    combined = known.combine(local)
+    sent = count(view.serving, (1, 2), tf.float64) * view.local.z.shape[1]
+    return lambda feedback: cancel_and_demap(view, combined, feedback, sent)
+
+
+@built_in(reads=(*DEMAPPING, "combiner"), iterative=False, distributed=True)
+def llr_sum(view: View, *, bits: Bits = 3) -> Detector:
+    """Each link sends its LLRs in `bits` each, and needs no gains or noise term. Nothing is cancelled."""
+    llr = view.demap(view.local.alone())
+    arrived = view.fronthaul.send_samples(llr, view.fronthaul.aps_of(view.links), bits).values
+    # An LLR stands for the mean of its cell, which is the unbiased value less the distortion's share.
+    total = view.links.sum_per_user(arrived) * (1 - lloyd_max(bits).distortion)
+    return lambda _: Detection(total, count(view.serving, (1, 2), tf.float64) * llr.shape[1] / 2)
+
+
+@built_in(
+    reads=(*DEMAPPING, *ITERATING, "combiner"),
+    mixed_modulations=True,
+    distributed=True,
+)
+def adaptive_ic(view: View, *, bits: Bits | None = None) -> Detector:
+    """In each outer iteration, the MMSE weights for this frame's gains and the decoder's variances."""
+    local = outputs_at_cpu(view, view.local, bits)
+
+    def detect(feedback: Feedback | None) -> Detection:
+        combined = view.combine_adaptively(local, residual_variance(view, feedback))
+        return cancel_and_demap(view, combined, feedback, sent_with_gains(local))
+
+    return detect
+
+
+def _reestimates_on_grid(setup: Setup, *, reestimate: int, **_: object) -> str | None:
     if reestimate and setup.on_grid:
         return "reestimate needs one channel for the whole codeword, and here each symbol has its own"
     return None
@@ -28,9 +72,8 @@ def obstacle(setup: Setup, *, reestimate: int, **_: object) -> str | None:
 @built_in(
     reads=(*DEMAPPING, *ITERATING, "combiner"),
     mixed_modulations=True,
-    obstacle=obstacle,
+    obstacle=_reestimates_on_grid,
     distributed=True,
-    uses=("combiner", "adaptive lsfd", "demapper"),
 )
 def feedback_ic(
     view: View,

@@ -15,8 +15,8 @@ from ..readers import ChannelFile
 from ..readers.axes import AXES
 from ..readers.files import reading
 from ..readers.remembered import remembered
-from .dataset import open_channels
-from .scenario import Scenario
+from ..scenario.dataset import open_channels
+from ..scenario.scenario import Scenario
 
 #: The most draws that a covariance is made from
 HELD_OUT = 64
