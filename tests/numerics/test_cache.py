@@ -12,7 +12,7 @@ import pytest
 
 from cellfree_sionna import CellFreeLink
 from cellfree_sionna.numerics import kernels
-from cellfree_sionna.numerics.kernels import runtime
+from cellfree_sionna.numerics.kernels import numba_internals, runtime
 from cellfree_sionna.numerics.kernels.ahead import usual_kernels
 from cellfree_sionna.numerics.kernels.cache import is_missing
 from tests.support import tiny
@@ -25,6 +25,20 @@ from {}.runtime import kernel
 def answer():
     return VALUE
 """
+
+
+def test_numbas_private_parts_are_where_we_use_them():
+    """The cache hides its faults, so that a part which has moved would only make every start slow."""
+    step = 3
+    compiled = numba_internals.jit(lambda x: x + step, inner=False, allocates=False)
+    assert compiled(1) == 4
+    assert hasattr(numba_internals.cache_of(compiled), "load_overload"), "Dispatcher._cache has changed"
+    (signature,) = compiled.signatures
+    assert "int64" in numba_internals.identity(compiled, signature)
+    code = numba_internals.machine_code(compiled.overloads[signature])
+    assert numba_internals.restored(code, compiled.targetctx).entry_point(2) == 5
+    with pytest.raises(Exception, match="NRT"):
+        numba_internals.jit(lambda: [1], inner=False, allocates=False)()
 
 
 def test_it_is_keyed_by_every_source_and_by_the_processor(tmp_path):

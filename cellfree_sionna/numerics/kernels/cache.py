@@ -8,21 +8,19 @@ Nothing is written into the package, where pip would leave it behind on uninstal
 
 import hashlib
 import inspect
-import pickle
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core import caching, serialize
-from numba.extending import is_jitted
+
+from . import numba_internals
+from .numba_internals import Compiled, Context, Result
 
 _DIGEST_BYTES = 32
 _FOLDER_NAME = "cellfree-sionna"
@@ -45,94 +43,53 @@ def _digest(*parts: bytes) -> bytes:
     return hashlib.sha256(b"\0".join(parts)).digest()
 
 
-class _Files:
-    """One file per processor, signature and state of the sources, headed by a checksum."""
+class _Cache:
+    """One function's files, each headed by a checksum. numba calls the public methods but `path`."""
 
-    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+    def __init__(self, compiled: Compiled) -> None:
+        function = compiled.py_func
         source = Path(inspect.getfile(function))
-        sources = sorted({source, *Path(__file__).parent.rglob("*.py")})
+        contents = [path.read_bytes() for path in sorted({source, *Path(__file__).parent.rglob("*.py")})]
         tools = f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}"
-        contents = [path.read_bytes() for path in sources]
         self._sources = _digest(tools.encode(), function.__module__.encode(), *contents)
-        self._folder, self._stem = folder, f"{source.stem}.{function.__name__}"
+        self._compiled, self._stem = compiled, f"{source.stem}.{function.__name__}"
+        self.cache_path = writable_folder()
 
-    def _path(self, key: Any) -> Path:
-        """`key` holds the signature, the processor's name and features, and the closure."""
-        return self._folder / f"{self._stem}.{_digest(self._sources, repr(key).encode()).hex()[:32]}.nbc"
+    def path(self, signature: object) -> Path:
+        digest = _digest(self._sources, numba_internals.identity(self._compiled, signature).encode())
+        return self.cache_path / f"{self._stem}.{digest.hex()[:32]}.nbc"
 
-    def has(self, key: Any) -> bool:
-        return self._path(key).exists()
+    def load_overload(self, signature: object, context: Context) -> Result | None:
+        with suppress(Exception):
+            content = self.path(signature).read_bytes()
+            checksum, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+            if checksum == _digest(code):
+                return numba_internals.restored(code, context)
+        return None
 
-    def load(self, key: Any) -> Any:
-        content = self._path(key).read_bytes()
-        checksum, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        return pickle.loads(code) if checksum == _digest(code) else None
-
-    def save(self, key: Any, data: Any) -> None:
-        code, unfinished = serialize.dumps(data), self._folder / f"{uuid.uuid4().hex}.tmp"
-        try:
+    def save_overload(self, signature: object, result: Result) -> None:
+        unfinished = self.cache_path / f"{uuid.uuid4().hex}.tmp"
+        with suppress(Exception):
+            code = numba_internals.machine_code(result)
             unfinished.write_bytes(_digest(code) + code)
-            unfinished.replace(self._path(key))
-        finally:
-            unfinished.unlink(missing_ok=True)
+            unfinished.replace(self.path(signature))
+        with suppress(OSError):
+            unfinished.unlink()
 
     def flush(self) -> None:
-        for path in self._folder.glob(f"{self._stem}.*.nbc"):
+        for path in self.cache_path.glob(f"{self._stem}.*.nbc"):
             path.unlink(missing_ok=True)
 
 
-class _Locator(caching.UserProvidedCacheLocator):
-    """Tells numba where the cache is. Its own locators would choose the folder of the source file."""
-
-    def __init__(self, function: Callable[..., Any], source: str) -> None:
-        super().__init__(function, source)
-        self._cache_path = str(writable_folder())
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], source: str) -> "_Locator":
-        return cls(function, source)
-
-
-class _LocatedResults(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012
-
-
-class _OptionalCache(caching.FunctionCache):
-    _impl_class = _LocatedResults
-    _cache_file: Any
-    _py_func: Any
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Files(writable_folder(), function)
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # numba would pickle the closure, and a compiled function's pickle differs in every process.
-        cells = [cell.cell_contents for cell in self._py_func.__closure__ or ()]
-        closure = [
-            (c.__module__, c.py_func.__qualname__) if is_jitted(c) else serialize.dumps(c) for c in cells
-        ]
-        return sig, codegen.magic_tuple(), self._py_func.__code__.co_firstlineno, closure
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
-            return super().load_overload(sig, target_context)
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
-
-
-def keep_on_disk(compiled: Any) -> None:
+def keep_on_disk(compiled: Compiled) -> None:
     """Give a numba function the cache, unless no folder is writable or its source is not a file."""
     with suppress(Exception):
-        compiled._cache = _OptionalCache(compiled.py_func)
+        numba_internals.set_cache(compiled, _Cache(compiled))
 
 
-def is_missing(compiled: Any, signature: tuple[Any, ...]) -> bool:
+def is_missing(compiled: Compiled, signature: object) -> bool:
     """Whether the function has a cache that lacks this signature."""
     with suppress(Exception):
-        cache = compiled._cache
-        return not cache._cache_file.has(cache._index_key(signature, compiled.targetctx.codegen()))
+        cache = numba_internals.cache_of(compiled)
+        return isinstance(cache, _Cache) and not cache.path(signature).exists()
     return False

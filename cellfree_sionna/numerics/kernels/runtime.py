@@ -8,20 +8,19 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
-from typing import Any
 
 import numba
 import numpy as np
 
 from .cache import keep_on_disk
+from .numba_internals import Compiled, jit
 from .simd import LANES, VECTOR_BYTES
 
 #: An entry for each caller that fills the cores itself just now
 _filling: list[None] = []
 CORES: int = vars(numba.config)["NUMBA_NUM_THREADS"]
-_INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -34,24 +33,22 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+def kernel(function: Callable[..., object], allocates: bool = True) -> Compiled:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable.
 
     A kernel that `allocates` nothing, and gets its room from `aligned`, compiles much faster.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
-    compiled = numba.njit(nogil=True, **options)(function)
+    compiled = jit(function, inner=False, allocates=allocates, nogil=True)
     keep_on_disk(compiled)
     return compiled
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., object]) -> Compiled:
     """A step of a kernel, compiled into its caller. It cannot allocate, and so counts no references."""
-    options: dict[str, Any] = {"forceinline": True, "_nrt": False}
-    return numba.njit(**_INNER, **options)(function)
+    return jit(function, inner=True, allocates=False, forceinline=True)
 
 
-@numba.njit(**_INNER)
+@partial(jit, inner=True, allocates=True)
 def vectors(count: int) -> np.ndarray:
     """Zeroed room for `count` vectors, each within one cache line."""
     room = np.zeros((count + 1) * LANES, np.float32)
