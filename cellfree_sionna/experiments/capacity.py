@@ -4,8 +4,7 @@ import pandas as pd
 
 from ..study.plots.style import add_legend, error_curve, look, panels, set_title
 from ..study.results import paired
-from .comparisons import L_MMSE, trial_count
-from .simulations import Simulations, TableAndFigure
+from .simulations import L_MMSE, Simulations, TableAndFigure, trial_count
 
 _SNR_DB = 0.0
 _CAPACITIES = (1000, 1500, 2500)

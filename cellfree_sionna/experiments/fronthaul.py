@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from ..study.analysis import statistics
 from ..study.plots.style import add_legend, error_curve, look, panels, plain_log_axis, set_title
 from ..study.results import Study
-from .comparisons import BY_LLR, L_MMSE, trial_count, with_ratios
-from .simulations import Simulations, TableAndFigure
+from .simulations import BY_LLR, L_MMSE, Simulations, TableAndFigure, trial_count, with_ratios
 
 _SNRS_DB = (0.0, 5.0, 10.0)
 #: A curve each: the selector, the receiver with a gap for one option, and that option's values

@@ -14,9 +14,9 @@ OF_THE_PAPER = {
     "claims": "claims:checks",
 }
 FIGURES = OF_THE_PAPER | {
-    "cost": "equal_cost:equal_cost",
-    "goal": "goal:goal",
-    "channels": "channels:llrs_against_gains",
+    "cost": "selection:equal_cost",
+    "goal": "selection:two_aps_against_all",
+    "channels": "selection:llrs_against_gains",
     "capacity": "capacity:ber_against_capacity",
     "fronthaul": "fronthaul:ber_against_bits",
     "downlink": "downlink:power_and_downlink",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ..study.plots.style import save
 from ..study.storage.disk import write_atomically
+from .claims import report
 from .names import FIGURES, OF_THE_PAPER
-from .report import report
 from .simulations import Simulations
 
 

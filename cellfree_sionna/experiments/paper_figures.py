@@ -18,9 +18,8 @@ from ..study.plots.study_plots import (
 from ..study.plots.style import add_legend, look, panels, set_title
 from ..study.results import Study
 from . import paper_studies
-from .comparisons import trial_count
 from .paper_studies import GROWING_APS, LOAD_APS, LOAD_USERS, SNR_DB
-from .simulations import Simulations, TableAndFigure
+from .simulations import Simulations, TableAndFigure, trial_count
 
 
 def _means(study: Study, metric: str) -> pd.DataFrame:

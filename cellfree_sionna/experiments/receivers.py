@@ -2,8 +2,7 @@
 
 from ..study.plots.study_plots import SNR_LABEL
 from ..study.plots.style import add_legend, error_curve, look, panels, set_title
-from .comparisons import trial_count, with_ratios
-from .simulations import Simulations, TableAndFigure
+from .simulations import Simulations, TableAndFigure, trial_count, with_ratios
 
 _PIC = "sionna-mmse-pic"
 #: Sionna's PIC detector is the yardstick in each panel.

@@ -6,18 +6,22 @@ import pytest
 
 from cellfree_sionna import InputError
 from cellfree_sionna.experiments import paper_figures, paper_studies
-from cellfree_sionna.experiments.claims import CLAIMS, Check, judge, verdict
+from cellfree_sionna.experiments.claims import CLAIMS, Check, judge, report, verdict
 from cellfree_sionna.experiments.names import figures_to_make
 from cellfree_sionna.experiments.outputs import make
-from cellfree_sionna.experiments.report import report
 from cellfree_sionna.experiments.simulations import Simulations
 
 
 def rows(factor, noise):
     rng = np.random.default_rng(0)
-    base = pd.DataFrame({"snr_db": 10.0, "seed": 0, "trial": range(50), "ber": rng.random(50)})
+    base = pd.DataFrame(
+        {"snr_db": 10.0, "seed": 0, "trial": range(50), "bits": 100, "bit_errors": 30 * rng.random(50)}
+    )
     luck = rng.normal(size=50)
-    return {"a": base.assign(ber=base.ber * factor + noise * (luck - luck.mean())), "b": base}
+    return {
+        "a": base.assign(bit_errors=base.bit_errors * factor + 30 * noise * (luck - luck.mean())),
+        "b": base,
+    }
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,8 @@ STUDIES = {
 }
 #: The others hold trials that later corrections have changed.
 RESUMABLE = ["uplink", "downlink", "grid_genie"]
+#: That release fitted the optimised powers to the realizations that also gave their SE.
+CORRECTED = ["max-min llr"]
 
 
 def run_command(*arguments):
@@ -54,7 +56,9 @@ def test_the_program_gives_the_releases_numbers(program):
         assert set(found) == set(stored)
         for name, values in stored.items():
             assert found[name].shape == values.shape, name
-            if values.dtype.kind in "bi":
+            if name in CORRECTED:
+                assert np.isfinite(found[name]).all(), name
+            elif values.dtype.kind in "bi":
                 assert (found[name] == values).all(), name
             else:
                 assert_allclose(found[name], values, 5e-3, 2e-3 * np.abs(values).max(), err_msg=name)

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cellfree_sionna import InputError, Scenario
 from cellfree_sionna.numerics.links import Links
 from cellfree_sionna.processing.fronthaul import residuals
-from cellfree_sionna.processing.fronthaul.budget import Budget
-from cellfree_sionna.processing.fronthaul.carrier import Fronthaul
+from cellfree_sionna.processing.fronthaul.carrier import Budget, Fronthaul
 from cellfree_sionna.processing.joint_estimation import Samples
 from cellfree_sionna.schemes.decode_first.knowledge import Knowledge
 from cellfree_sionna.signals.estimates import SoftSymbols

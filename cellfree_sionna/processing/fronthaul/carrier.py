@@ -1,4 +1,4 @@
-"""The one object through which values cross between the APs and the central processor."""
+"""The one object through which values cross between the APs and the CPU, and a capacity for it."""
 
 import math
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import tensorflow as tf
 
 from ...errors import InputError, whole_number
+from ...numerics.checks import require
 from ...numerics.linalg import abs_squared, dimensions, merge_axes
 from ...numerics.links import Links, count
 from ...signals.traffic import Traffic
-from . import codebooks, quantizers, spans
+from . import codebooks, quantizers
 from .quantizers import MAX_BITS, OCTAVE_BITS, Quantized
 
 
@@ -79,11 +80,13 @@ class Fronthaul:
         The others arrive as 0. Neighbouring channels share a value where that errs by less than `tolerance`.
         """
         matters = tf.reduce_mean(abs_squared(gain), 2) > tolerance[:, None]
-        shared, number = spans.shared(tf.where(matters[..., None], gain, 0), tolerance[:, None])
+        shared, number = quantizers.shared_by_neighbours(
+            tf.where(matters[..., None], gain, 0), tolerance[:, None]
+        )
         rounded = quantizers.fixed_point(
             merge_axes(shared, 1), whole_number("bits", bits, least=2, most=MAX_BITS)
         )
-        each = tf.where(matters, 2 * bits * number + spans.choice_bits(gain), 0)
+        each = tf.where(matters, 2 * bits * number + quantizers.span_bits(gain), 0)
         scale = quantizers.SCALE_BITS * tf.cast(tf.reduce_any(matters, 1), tf.float64)
         spent = tf.reduce_sum(each, 1) + scale + _choice_bits(matters, tf.ones_like(matters))
         return self._deliver(tf.reshape(rounded.values, dimensions(gain)), ap, spent)
@@ -91,8 +94,10 @@ class Fronthaul:
     def send_noise(self, noise: tf.Tensor, ap: tf.Tensor, bits: int) -> tf.Tensor:
         """A variance per channel, `[rows, num_channels]`, as levels that neighbouring channels may share."""
         width = OCTAVE_BITS + whole_number("bits", bits, least=0, most=MAX_BITS)
-        shared, number = spans.shared(noise, tf.square(tf.reduce_mean(noise, 1) / 2**bits))
-        return self._deliver(quantizers.level(shared, width), ap, width * number + spans.choice_bits(noise))
+        shared, number = quantizers.shared_by_neighbours(noise, tf.square(tf.reduce_mean(noise, 1) / 2**bits))
+        return self._deliver(
+            quantizers.level(shared, width), ap, width * number + quantizers.span_bits(noise)
+        )
 
     def send_choice(self, chosen: tf.Tensor, among: tf.Tensor, *, down: bool = False) -> tf.Tensor:
         """Each AP's users `chosen` from those `among`, which both sides know. Shaped as `serving`."""
@@ -148,3 +153,48 @@ def subset_bits(size: tf.Tensor, total: tf.Tensor) -> tf.Tensor:
 def _choice_bits(chosen: tf.Tensor, among: tf.Tensor) -> tf.Tensor:
     """For a subset along the last axis."""
     return subset_bits(count(chosen, -1, tf.float64), count(among, -1, tf.float64))
+
+
+class Budget:
+    """Each AP's link may carry `capacity` bits per frame, both directions together.
+
+    An AP and the CPU both see all that crosses their link, so both know what is left of its budget.
+
+    Args:
+        fronthaul: The receiver's, which counts what it sends.
+        capacity: In bits.
+        earlier: What the selector has sent in this frame, if anything.
+    """
+
+    def __init__(self, fronthaul: Fronthaul, capacity: float, earlier: Traffic | None = None) -> None:
+        self._fronthaul, self._capacity = fronthaul, tf.constant(capacity, tf.float64)
+        if earlier is not None:
+            self._capacity -= earlier.up + earlier.down
+            require(
+                self._capacity >= 0,
+                f"The selector alone sends more than capacity={capacity:g} bits over an AP's link. "
+                "Raise the capacity, or take a selector that sends nothing, such as all or llsf.",
+            )
+
+    def left(self) -> tf.Tensor:
+        """[batch, num_aps], in bits."""
+        return self._capacity - self._fronthaul.traffic.up - self._fronthaul.traffic.down
+
+    def affordable(
+        self, wanted: tf.Tensor, among: tf.Tensor, cost: tf.Tensor | float, priority: tf.Tensor
+    ) -> tf.Tensor:
+        """Each AP's users `wanted`, by falling `priority`, as far as its budget reaches.
+
+        The budget must pay for each user's `cost` in bits, and for naming the chosen ones from those `among`.
+        All tensors are [batch, num_aps, num_users].
+        """
+        wanted &= among
+        priority = tf.where(wanted, priority, priority.dtype.min)
+        order = tf.argsort(priority, direction="DESCENDING", stable=True)
+        cost = tf.where(wanted, tf.convert_to_tensor(cost, tf.float64), 0)
+        # [batch, num_aps, num_users]: the number and the bits of the first one, two, … in that order
+        number = tf.cumsum(tf.gather(tf.cast(wanted, tf.float64), order, batch_dims=2), 2)
+        bits = tf.cumsum(tf.gather(cost, order, batch_dims=2), 2)
+        bits += subset_bits(number, count(among, 2, tf.float64)[..., None])
+        most = tf.reduce_max(tf.where(bits <= self.left()[..., None], number, 0), 2, keepdims=True)
+        return wanted & tf.gather(number <= most, tf.argsort(order), batch_dims=2)

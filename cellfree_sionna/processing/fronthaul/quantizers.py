@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...numerics.linalg import dimensions
+from ...numerics.linalg import abs_squared, dimensions, scaled
 from .codebooks import Codebook
 
 MAX_BITS = 16
@@ -145,3 +145,37 @@ def _from_real_parts(x: tf.Tensor, parts: tf.Tensor) -> tf.Tensor:
     """The inverse of `_real_parts`, with the gradient of `x`."""
     parts = tf.complex(parts[..., ::2], parts[..., 1::2]) if x.dtype.is_complex else parts
     return straight_through(x, tf.ensure_shape(parts, x.shape))
+
+
+#: How many elements in a row may share a value. Twelve are a resource block.
+_SPANS = (1, 3, 12, 48)
+
+
+def span_bits(x: tf.Tensor) -> int:
+    """What it takes to name the span."""
+    return 0 if x.shape[-1] == 1 else (len(_SPANS) - 1).bit_length()
+
+
+def shared_by_neighbours(x: tf.Tensor, tolerance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """`x`, [..., num_channels], as means over the longest span whose squared error is within `tolerance`.
+
+    Also returns how many different values each row then has, [...].
+    """
+    *outer, size = dimensions(x)
+    best, number = x, tf.fill(outer, tf.constant(size, tf.float64))
+    for span in _SPANS[1:] if size > 1 else ():
+        means = tf.repeat(_span_means(x, span), span, -1)[..., :size]
+        error = abs_squared(x - means) if x.dtype.is_complex else tf.square(x - means)
+        fits = tf.reduce_mean(error, -1) <= tolerance
+        best = tf.where(fits[..., None], means, best)
+        number = tf.where(fits, tf.constant(-(-size // span), tf.float64), number)
+    return best, number
+
+
+def _span_means(x: tf.Tensor, span: int) -> tf.Tensor:
+    """The last span may be shorter."""
+    *outer, size = dimensions(x)
+    padded = tf.pad(x, [[0, 0]] * len(outer) + [[0, -size % span]])
+    sums = tf.reduce_sum(tf.reshape(padded, [*outer, -(-size // span), span]), -1)
+    share = tf.constant([1 / min(span, size - start) for start in range(0, size, span)], x.dtype.real_dtype)
+    return scaled(sums, share) if x.dtype.is_complex else sums * share

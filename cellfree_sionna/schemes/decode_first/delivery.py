@@ -5,8 +5,7 @@ import tensorflow as tf
 from ...numerics.links import Links, count
 from ...numerics.while_loop import repeat_while
 from ...processing import ranking
-from ...processing.fronthaul.budget import Budget
-from ...processing.fronthaul.carrier import subset_bits
+from ...processing.fronthaul.carrier import Budget, subset_bits
 from ...processing.local_decoding import LocalDecoding, certain
 from ..view import View
 from .knowledge import Knowledge

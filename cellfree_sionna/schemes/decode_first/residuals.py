@@ -24,8 +24,7 @@ from ...numerics.linalg import (
 )
 from ...numerics.links import count
 from ...processing.fronthaul import residuals
-from ...processing.fronthaul.budget import Budget
-from ...processing.fronthaul.carrier import subset_bits
+from ...processing.fronthaul.carrier import Budget, subset_bits
 from ...processing.fronthaul.residuals import Description
 from ...processing.fronthaul.samples import follows_from_pilots
 from ...processing.joint_estimation import Samples

@@ -9,7 +9,7 @@ from typing import Annotated
 
 from ...errors import InputError
 from ...numerics.modes import under_xla
-from ...processing.fronthaul.budget import Budget
+from ...processing.fronthaul.carrier import Budget
 from ...processing.options import MOST, Bits, within
 from ...signals.feedback import Detection, Detector
 from ...signals.observation import Slot
