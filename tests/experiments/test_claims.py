@@ -13,15 +13,13 @@ from cellfree_sionna.experiments.simulations import Simulations
 
 
 def rows(factor, noise):
+    def trials(ber):
+        keys = {"snr_db": 10.0, "seed": 0, "trial": range(50)}
+        return pd.DataFrame(keys | {"ber": ber, "bits": 1000, "bit_errors": 1000 * ber})
+
     rng = np.random.default_rng(0)
-    base = pd.DataFrame(
-        {"snr_db": 10.0, "seed": 0, "trial": range(50), "bits": 100, "bit_errors": 30 * rng.random(50)}
-    )
-    luck = rng.normal(size=50)
-    return {
-        "a": base.assign(bit_errors=base.bit_errors * factor + 30 * noise * (luck - luck.mean())),
-        "b": base,
-    }
+    ber, luck = rng.random(50), rng.normal(size=50)
+    return {"a": trials(ber * factor + noise * (luck - luck.mean())), "b": trials(ber)}
 
 
 @pytest.mark.parametrize(
