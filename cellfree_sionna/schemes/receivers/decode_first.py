@@ -20,7 +20,7 @@ from ..traits import DEMAPPING, built_in
 from ..view import View
 
 
-@built_in(iterative=False, uses=("combiner", "demapper"), reads=(*DEMAPPING, "outer_iterations", "combiner"))
+@built_in(iterative=False, reads=(*DEMAPPING, "outer_iterations", "combiner"))
 def decode_first(
     view: View,
     *,
