@@ -1,7 +1,11 @@
-"""Complex channels as one `StoredArray`, from one variable, two variables, or many files."""
+"""Complex channels as one `StoredArray`: from one variable, from two, or from a pattern of many files."""
 
+import glob
+import os
 import re
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +13,14 @@ import numpy as np
 from ..errors import InputError
 from .files import reading
 from .formats import NpyTemplate, choose_variable, open_variables, parsing
-from .patterns import FileList
+from .limits import MOST_FILES
 from .stored import Slices, StoredArray, check_numeric
 
 _CHANNEL_NAMES = ("h", "channel", "channels", "csi")
 _PARTS = (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("Re", "Im"), ("REAL", "IMAG"), ("RE", "IM"))
 #: The files of a pattern stay open if there are no more than this, as with one file for each AP.
 _OPEN_FILES = 128
+_BLOCK = 10_000
 
 
 def open_file(file: Path, variable: str | None) -> StoredArray:
@@ -104,3 +109,60 @@ def open_pattern(files: FileList, variable: str | None) -> StoredArray:
 
 def _described(array: StoredArray) -> str:
     return f"a {'complex' if array.is_complex else 'real'} array of shape {list(array.shape)}"
+
+
+def is_pattern(path: Path) -> bool:
+    return any(mark in str(path) for mark in "*?") and not path.exists()
+
+
+class FileList:
+    """`run2` comes before `run10`. The names are packed into one array, since there may be very many."""
+
+    def __init__(self, pattern: Path) -> None:
+        fixed = next(index for index, part in enumerate(pattern.parts) if "*" in part or "?" in part)
+        self._folder = Path(*pattern.parts[:fixed])
+        # Brackets are common in names, so only * and ? are special.
+        found = glob.iglob(str(Path(*pattern.parts[fixed:])).replace("[", "[[]"), root_dir=self._folder)
+        blocks, keys = [], []
+        while block := list(map(os.fsencode, islice(found, _BLOCK))):
+            blocks.append(np.array(block))
+            keys.append(np.array(list(map(_natural_key, block))))
+            if len(blocks) * _BLOCK > MOST_FILES:
+                raise InputError(f"the pattern matches more than the limit of {MOST_FILES:,} files.")
+        if not blocks:
+            raise InputError("no file matches this pattern.")
+        names = np.concatenate(blocks)
+        self._names = names[np.lexsort((names, np.concatenate(keys)))]
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, index: int) -> Path:
+        return Path(self.path_as_text(index))
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.path_as_text, range(len(self)))
+
+    def path_as_text(self, index: int) -> str:
+        """Making a `Path` takes as long as reading a small file."""
+        return f"{self._folder}{os.sep}{os.fsdecode(self._names[index])}"
+
+
+def matching_files(pattern: Path) -> FileList:
+    """A large folder is listed again only once it has changed."""
+    if is_pattern(pattern.parent) or not pattern.parent.is_dir():
+        return FileList(pattern)
+    status = pattern.parent.stat()
+    files = _remembered_list(pattern, status.st_mtime_ns, status.st_size)
+    # A small one may have changed within the resolution of its time stamp.
+    return files if len(files) >= _BLOCK else FileList(pattern)
+
+
+@lru_cache(maxsize=1)
+def _remembered_list(pattern: Path, *state_of_folder: int) -> FileList:
+    return FileList(pattern)
+
+
+def _natural_key(name: bytes) -> bytes:
+    """Each number gets its length before it, so that a longer one sorts later."""
+    return re.sub(rb"0*(\d+)", lambda number: b"0%c%s" % (len(number[1]), number[1]), name.lower())

@@ -9,11 +9,10 @@ import numpy as np
 from ..errors import InputError
 from .arrays import ChannelArray
 from .axes import AXES, AxisNames, parse_axes, parse_selection, recognised, spelt, split_sizes
-from .channel_arrays import open_file, open_pattern
+from .channel_arrays import is_pattern, matching_files, open_file, open_pattern
 from .files import reading
 from .formats import split_variable
 from .limits import MOST_DATA_SET_BYTES, MOST_POSITIONS, check_array
-from .patterns import is_pattern, matching_files
 from .stored import StoredArray
 
 

@@ -61,7 +61,8 @@ class GivenArray:
 
     def _once(self, options: Hashable, read: Callable[[], object]) -> object:
         if options not in self._read:
-            self._read[options] = _snapshot(read())
+            found = read()
+            self._read[options] = found if found is self._values else _snapshot(found)
         return self._read[options]
 
     def _numbers(self, num_axes: int) -> np.ndarray | None:

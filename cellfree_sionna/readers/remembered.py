@@ -12,9 +12,9 @@ from typing import TypeVar
 import platformdirs
 
 from .arrays import ChannelArray
+from .channel_arrays import is_pattern, matching_files
 from .files import reading
 from .formats import split_variable
-from .patterns import is_pattern, matching_files
 
 #: A data set below both of these is read anew each time.
 _LEAST_BYTES, _LEAST_FILES = 2**25, 2000

@@ -14,6 +14,10 @@ _OF_PATH_LOSS = {"path_loss", "gain_at_1m_db", "path_loss_exponent", "shadowing_
 _OF_SCATTERING = {"correlated_antennas", "azimuth_spread_deg", "elevation_spread_deg"}
 
 
+class UnreadKeyWarning(UserWarning):
+    """A program that gives one scenario to many runs on purpose may ignore this."""
+
+
 class Simulation(NamedTuple):
     """A link, or one combination of a sweep."""
 
@@ -39,12 +43,14 @@ def warn_of_unread_keys(simulations: Iterable[Simulation], stacklevel: int = 1) 
             f"({', '.join(schemes)}) reads it."
             + hint
             * (is_centralized and "receiver.combiner" in by_schemes),
+            UnreadKeyWarning,
             stacklevel=stacklevel + 1,
         )
     if by_channel := chosen.intersection(*(_unread_by_channel(run.scenario) for run in runs)):
         warnings.warn(
             f"Changing {_one_of(by_channel)} has no effect, because this scenario's channels do not "
             "depend on it.",
+            UnreadKeyWarning,
             stacklevel=stacklevel + 1,
         )
 
