@@ -78,39 +78,6 @@ def _joined(names: list[str], parts: list[StoredArray]) -> StoredArray:
     return StoredArray(parts[0].shape, np.dtype(complex), read)
 
 
-def open_pattern(files: FileList, variable: str | None) -> StoredArray:
-    """The files make the first axis. Each is opened when it is first read."""
-    with reading(Path(files[0].name)):
-        first = open_file(files[0], variable)
-        template = NpyTemplate(files[0]) if NpyTemplate.suits(files[0]) else None
-
-    @lru_cache(maxsize=_OPEN_FILES if len(files) <= _OPEN_FILES else 0)
-    def opened(number: int) -> StoredArray:
-        array = open_file(files[number], variable) if number else first
-        if (array.shape, array.is_complex) != (first.shape, first.is_complex):
-            raise InputError(f"it holds {_described(array)}, but {files[0].name} holds {_described(first)}.")
-        return array
-
-    def read_one(number: int, index: Slices) -> np.ndarray:
-        try:
-            if template and (array := template.read(files.path_as_text(number))) is not None:
-                return array[index]
-            return opened(number).read(index)
-        except (InputError, OSError):
-            with reading(Path(files[number].name)):
-                raise
-
-    def read(index: Slices) -> np.ndarray:
-        numbers = range(len(files))[index[0]] if isinstance(index[0], slice) else index[0].tolist()
-        return np.stack([read_one(number, index[1:]) for number in numbers])
-
-    return StoredArray((len(files), *first.shape), first.dtype, read, has_implied_gaps=first.has_implied_gaps)
-
-
-def _described(array: StoredArray) -> str:
-    return f"a {'complex' if array.is_complex else 'real'} array of shape {list(array.shape)}"
-
-
 def is_pattern(path: Path) -> bool:
     return any(mark in str(path) for mark in "*?") and not path.exists()
 
@@ -166,3 +133,36 @@ def _remembered_list(pattern: Path, *state_of_folder: int) -> FileList:
 def _natural_key(name: bytes) -> bytes:
     """Each number gets its length before it, so that a longer one sorts later."""
     return re.sub(rb"0*(\d+)", lambda number: b"0%c%s" % (len(number[1]), number[1]), name.lower())
+
+
+def open_pattern(files: FileList, variable: str | None) -> StoredArray:
+    """The files make the first axis. Each is opened when it is first read."""
+    with reading(Path(files[0].name)):
+        first = open_file(files[0], variable)
+        template = NpyTemplate(files[0]) if NpyTemplate.suits(files[0]) else None
+
+    @lru_cache(maxsize=_OPEN_FILES if len(files) <= _OPEN_FILES else 0)
+    def opened(number: int) -> StoredArray:
+        array = open_file(files[number], variable) if number else first
+        if (array.shape, array.is_complex) != (first.shape, first.is_complex):
+            raise InputError(f"it holds {_described(array)}, but {files[0].name} holds {_described(first)}.")
+        return array
+
+    def read_one(number: int, index: Slices) -> np.ndarray:
+        try:
+            if template and (array := template.read(files.path_as_text(number))) is not None:
+                return array[index]
+            return opened(number).read(index)
+        except (InputError, OSError):
+            with reading(Path(files[number].name)):
+                raise
+
+    def read(index: Slices) -> np.ndarray:
+        numbers = range(len(files))[index[0]] if isinstance(index[0], slice) else index[0].tolist()
+        return np.stack([read_one(number, index[1:]) for number in numbers])
+
+    return StoredArray((len(files), *first.shape), first.dtype, read, has_implied_gaps=first.has_implied_gaps)
+
+
+def _described(array: StoredArray) -> str:
+    return f"a {'complex' if array.is_complex else 'real'} array of shape {list(array.shape)}"
