@@ -59,7 +59,7 @@ def _telling_columns(final: "pd.DataFrame", frames: int) -> dict[str, tuple[str,
     retransmits, adapts = (final.transmissions_high > 1).any(), (final.mcs_low < final.mcs_high).any()
     # The measured SE falls behind the stated one where something impairs the signal.
     stated = final.se_frame_mean.fillna(final.se_mean)
-    is_impaired = (final.se_measured < 0.95 * stated) | (final.se_measured.notna() & stated.isna())
+    is_impaired = (final.se_measured < 0.97 * stated) | (final.se_measured.notna() & stated.isna())
     columns = {
         "bler": ("BLER", ".3f", retransmits or adapts),
         "residual_bler": ("residual", ".1e", retransmits),

@@ -233,9 +233,7 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, metric: str, by: Iterable[
     ratio, points = RATIOS.get(metric), [*by, "snr_db"]
     keys, columns = [*points, "seed", "trial"], [ratio.count, ratio.per] if ratio else [metric]
     sides = [table[[*keys, *columns]].dropna(subset=columns) for table in (first, second)]
-    if (both := sides[0].merge(sides[1], on=keys)).empty:
-        raise InputError("The two schemes have no trial and SNR in common.")
-    rows = []
+    both, rows = sides[0].merge(sides[1], on=keys), []
     for values, trials in both.groupby(points, sort=len(points) == 1, dropna=False):
         # [columns, trials]
         a, b = (trials[[f"{name}_{side}" for name in columns]].to_numpy(float).T for side in "xy")
@@ -245,9 +243,12 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, metric: str, by: Iterable[
             means = a[0].sum() / a[1].sum(), b[0].sum() / b[1].sum()
             found = statistics.compare(a[0], b[0], statistics.WORST.get(metric, 0.0), (a[1], b[1]))
         else:
+            # Every user was in outage.
             continue
         row = dict(zip(points, values, strict=True))
         row |= {"trials": len(trials), "first": means[0], "second": means[1]}
         row |= found.difference.named("difference") | found.ratio.named("ratio")
         rows.append(row | {"lower": ("first", "undecided", "second")[found.sign + 1]})
+    if not rows:
+        raise InputError("The two schemes have no trial and SNR in common.")
     return pd.DataFrame(rows)

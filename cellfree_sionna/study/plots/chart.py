@@ -14,7 +14,7 @@ from ..analysis.part import Part, PointKey, part_with, point_of, stacked
 from ..analysis.tables import UNSET, as_number, rows_with
 from ..storage.index import LINK
 from ..storage.records import POINT
-from .labels import Names, nameable, sample_size, shared_axis_label
+from .labels import Wording, nameable, sample_size, shared_axis_label
 
 #: With fewer frames per drop, a user's goodput takes too few values for a percentile.
 _FEWEST_FRAMES = 10
@@ -49,7 +49,7 @@ class Chart(NamedTuple):
     title: str
     has_own_title: bool
     has_key_as_x: bool  #: such as the SNR, whose few values each get a tick
-    names: Names
+    names: Wording
     label: str | None  #: the user's name for these curves
     #: The place of each value on the x axis, unless all are numbers. A name has no place of its own.
     places: dict[object, float | None]
@@ -147,9 +147,9 @@ def renameable(summary: pd.DataFrame, swept: list[str]) -> list[str]:
     return nameable(records_of(summary[keys].drop_duplicates()), columns)
 
 
-def checked_names(summary: pd.DataFrame, swept: list[str], names: Mapping[str, str] | None) -> Names:
+def checked_names(summary: pd.DataFrame, swept: list[str], names: Mapping[str, str] | None) -> Wording:
     """They may name what this plot does not show, so that one set of names serves all plots of a study."""
-    return Names() if names is None else Names.checked(names, renameable(summary, swept))
+    return Wording() if names is None else Wording.checked(names, renameable(summary, swept))
 
 
 def _check_axes(xs: list[str], ys: list[str], keys: list[str], metrics: list[str], choices: Choices) -> None:
@@ -193,7 +193,7 @@ def _chosen_iteration(table: pd.DataFrame, where: Mapping[str, object] | None) -
     return f"iteration {table.iteration.iloc[0]}" if is_chosen else ""
 
 
-def _axis_of(metrics: list[str], names: Names) -> str:
+def _axis_of(metrics: list[str], names: Wording) -> str:
     return names.axis(metrics[0]) if len(metrics) == 1 else shared_axis_label(metrics)
 
 
@@ -269,7 +269,7 @@ def _check_crossings(required: pd.DataFrame, keys: list[str]) -> None:
     if len(missing):
         warnings.warn(
             f"{len(missing)} of {len(required)} curves do not cross the target within the study's SNRs, and "
-            f"are left out of the plot. The first is {Names().curve(records_of(missing)[0], keys)}.",
+            f"are left out of the plot. The first is {Wording().curve(records_of(missing)[0], keys)}.",
             stacklevel=4,
         )
 

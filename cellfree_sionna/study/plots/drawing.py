@@ -1,6 +1,7 @@
 """Drawing a chart on a user's axes, or in a figure of its own."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib import rcParams
@@ -20,13 +21,13 @@ from .style import (
     add_legend,
     count_curves,
     error_curve,
-    font_size,
     is_styled,
     labelled_lines,
     legend_on,
     look,
     panels,
     plain_log_axis,
+    set_figure_title,
     set_title,
     value_curve,
 )
@@ -64,9 +65,8 @@ def figure_of(chart: Chart) -> Figure:
         if axes is not all_axes[0]:
             axes.sharey(all_axes[0])
         _draw(axes, chart._replace(title=title), curves)
-    if chart.title:
-        figure.suptitle(chart.title, fontsize=font_size("axes.titlesize"), wrap=True, **AS_TEXT)
     add_legend(figure)
+    set_figure_title(figure, chart.title)
     fit_labels(*all_axes)
     return figure
 
@@ -105,20 +105,21 @@ def _check_labels(chart: Chart, earlier: list[str]) -> None:
             raise InputError(f"These axes already have a curve {label!r}. Tell the plots apart with label=.")
 
 
-def _look_of(curve: Curve, chart: Chart, first: int) -> Look:
-    schemes = list(dict.fromkeys(chart.names.curve(each.point, chart.varying) for each in chart.curves))
-    scheme = schemes.index(chart.names.curve(curve.point, chart.varying))
-    metric = chart.metrics.index(curve.metric)
-    if len(schemes) == 1 or len(chart.metrics) == 1:
-        return look(first + scheme + metric)
-    return look(first + scheme, metric)
+def _looks(curves: list[Curve], chart: Chart, first: int) -> Iterator[Look]:
+    """A scheme looks the same in all panels, and keeps its colour for all metrics."""
+    schemes = list(dict.fromkeys(chart.names.curve(curve.point, chart.varying) for curve in chart.curves))
+    for curve in curves:
+        scheme = schemes.index(chart.names.curve(curve.point, chart.varying))
+        metric = chart.metrics.index(curve.metric)
+        has_both = len(schemes) > 1 and len(chart.metrics) > 1
+        yield look(first + scheme, metric) if has_both else look(first + scheme + metric)
 
 
 def _draw(axes: Axes, chart: Chart, curves: list[Curve]) -> None:
-    """The `curves` are some of the chart's, and each looks the same in all panels."""
+    """The `curves` are the chart's, or those of one panel."""
     earlier, places = count_curves(axes), _set_ticks(axes, chart)
-    for index, curve in enumerate(curves):
-        label, style, rows = chart.label_of(curve), _look_of(curve, chart, earlier), curve.rows
+    for index, (curve, style) in enumerate(zip(curves, _looks(curves, chart, earlier), strict=True)):
+        label, rows = chart.label_of(curve), curve.rows
         if curve.y == "cdf":
             marks = (0.03 * (index % 7), 0.21)
             axes.step(rows[curve.x], rows.cdf, where="post", label=label, **({"markevery": marks} | style))

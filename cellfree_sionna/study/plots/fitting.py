@@ -9,6 +9,7 @@ from typing import TypedDict
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 from matplotlib.ticker import AutoLocator, FixedLocator, ScalarFormatter
@@ -22,7 +23,7 @@ class _AsText(TypedDict):
 
 #: Names are users' text, and neither formulas nor TeX.
 AS_TEXT = _AsText(parse_math=False, usetex=False)
-_FEWEST_CHARACTERS = 12
+SMALLEST_FONT, _FEWEST_CHARACTERS = 6.0, 17
 #: From a number of columns, a new legend
 MakeLegend = Callable[[int], Legend]
 
@@ -58,62 +59,78 @@ def _broken(text: str, width: int) -> list[str]:
     return [line.strip() for line in lines if line.strip()]
 
 
-def _wrap_within(text: Text, pixels: float) -> None:
+def wrap_within(text: Text, pixels: float) -> bool:
+    """Break the text into lines of that length at most. False if it fitted already."""
     whole = text.get_text()
     width = max(map(len, whole.splitlines()), default=0)
     along = 1 if text.get_rotation() == 90 else 0
     while width > _FEWEST_CHARACTERS and (length := text.get_window_extent().size[along]) > pixels:
         width = max(min(width - 1, int(1.1 * width * pixels / length)), _FEWEST_CHARACTERS)
         text.set_text(_wrapped(whole, width))
+    return text.get_text() != whole
 
 
-def lay_out(axes: Axes) -> None:
+def _lay_out(axes: Axes) -> None:
     """Give everything its place. A figure without a layout is tightened only if it would cut text off."""
     figure = axes.figure.figure
-    figure.draw_without_rendering()
-    engine, needed = figure.get_layout_engine(), axes.get_tightbbox()
-    is_manual = engine is None or (engine.adjust_compatible and not figure.get_tight_layout())
-    is_inside = needed is None or all(figure.bbox.padded(1).contains(*corner) for corner in needed.corners())
-    if is_manual and not is_inside and all(each.get_subplotspec() for each in figure.axes):
+    if isinstance(engine := figure.get_layout_engine(), ConstrainedLayoutEngine | TightLayoutEngine):
+        engine.execute(figure)
+        return
+    needed = axes.get_tightbbox() or axes.bbox
+    is_inside = all(figure.bbox.padded(1).contains(*corner) for corner in needed.corners())
+    if not is_inside and all(each.get_subplotspec() for each in figure.axes):
         figure.tight_layout(pad=0.4)
 
 
 def fit_labels(*all_axes: Axes) -> None:
     """Break the titles and labels of a figure's axes into lines, and keep the ticks' labels apart."""
-    lay_out(all_axes[0])
-    for axes in all_axes:
-        _separate_ticks(axes)
-        titles = [text for text in axes.get_children() if isinstance(text, Text) and text not in axes.texts]
-        for text in [axes.xaxis.label, *titles]:
-            _wrap_within(text, axes.bbox.width)
-        _wrap_within(axes.yaxis.label, axes.bbox.height)
+    _lay_out(all_axes[0])
+    # Each kind of text may take room from the next, so the figure is laid out again after a change.
+    for fit in (_separate_ticks, _wrap_y_label, _wrap_title_and_x_label):
+        changes = [fit(axes) for axes in all_axes]
+        if any(changes):
+            _lay_out(all_axes[0])
+
+
+def _wrap_y_label(axes: Axes) -> bool:
+    return wrap_within(axes.yaxis.label, axes.bbox.height)
+
+
+def _wrap_title_and_x_label(axes: Axes) -> bool:
+    titles = [text for text in axes.get_children() if isinstance(text, Text) and text not in axes.texts]
+    changes = [wrap_within(text, axes.bbox.width) for text in (axes.xaxis.label, *titles)]
+    return any(changes)
 
 
 def _ticks_collide(axes: Axes) -> bool:
-    boxes = [label.get_window_extent().padded(axes.figure.dpi / 72) for label in axes.get_xticklabels()]
-    return any(left.x1 > right.x0 for left, right in pairwise(boxes))
+    labels = axes.get_xticklabels()
+    boxes = [label.get_window_extent().padded(axes.figure.dpi / 72) for label in labels]
+    return any(left.x1 > right.x0 for left, right in pairwise(boxes)) and not labels[0].get_rotation()
 
 
-def _separate_ticks(axes: Axes) -> None:
-    """Numbers thin out. Names are broken at their spaces, or else slanted."""
+def _separate_ticks(axes: Axes) -> bool:
+    """Numbers thin out. Names are broken at their spaces, or else slanted. False if none collided."""
     if not (isinstance(axes.xaxis.get_major_locator(), FixedLocator) and _ticks_collide(axes)):
-        return
+        return False
     if isinstance(axes.xaxis.get_major_formatter(), ScalarFormatter):
         axes.xaxis.set_major_locator(AutoLocator())
-        return
+        return True
     places, names = axes.get_xticks(), [label.get_text() for label in axes.get_xticklabels()]
+    size = float(axes.get_xticklabels()[0].get_fontsize())
+    smaller = max(0.8 * size, min(size, SMALLEST_FONT))
     longest_word = max(len(word.strip()) for name in names for word in re.split(r"(?<=[\s:])", name))
-    for width in range(max(map(len, names)), longest_word - 1, -1):
-        axes.set_xticks(places, [_wrapped(name, width) for name in names], **AS_TEXT)
-        if not _ticks_collide(axes):
-            return
-    line = axes.get_xticklabels()[0].get_window_extent().height / len(_wrapped(names[0], width).splitlines())
-    lines_of_room = axes.bbox.width / len(names) / line
-    names = [_wrapped(name, 20) for name in names] if lines_of_room > 3 else names
-    if lines_of_room > 1.8:
-        axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor", **AS_TEXT)
+    for fontsize in (size, smaller):
+        for width in range(min(max(map(len, names)), 4 * longest_word), longest_word - 1, -1):
+            axes.set_xticks(places, [_wrapped(name, width) for name in names], fontsize=fontsize, **AS_TEXT)
+            if not _ticks_collide(axes):
+                return True
+    lines_per_name = axes.bbox.width / len(names) / (smaller * axes.figure.dpi / 72)
+    names = [_wrapped(name, 2 * len(name) // 3 + 6) for name in names] if lines_per_name > 4 else names
+    if lines_per_name > 2:
+        axes.set_xticks(places, names, rotation=35, ha="right", rotation_mode="anchor", **AS_TEXT)
     else:
         axes.set_xticks(places, names, rotation=90, **AS_TEXT)
+    return True
 
 
 def covers_data(legend: Legend, axes: Axes) -> bool:
@@ -152,5 +169,5 @@ def widest_legend(make: MakeLegend, pixels: float) -> Legend:
                 return legend
     legend.remove()
     for text in (legend := make(1)).get_texts():
-        _wrap_within(text, pixels - handle)
+        wrap_within(text, pixels - handle)
     return legend

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 
-from ...errors import InputError, shortened, unknown_name
+from ...errors import InputError, shortened
 from ..analysis.statistics import WORST
 from ..analysis.tables import UNSET, as_text, is_missing
 from ..storage.index import LINK
@@ -19,8 +20,8 @@ _AXES = {
     "goodput": "Goodput (bit/s/Hz)",
     "goodput_p05": "5th-percentile goodput (bit/s/Hz)",
     "se": "Spectral efficiency (bit/s/Hz)",
-    "se_mean": "Mean spectral efficiency (bit/s/Hz)",
-    "se_p05": "5th-percentile spectral efficiency (bit/s/Hz)",
+    "se_mean": "Mean SE (bit/s/Hz)",
+    "se_p05": "5th-percentile SE (bit/s/Hz)",
     "se_measured": "Measured SE (bit/s/Hz)",
     "se_frame": "SE from the frame's SINR (bit/s/Hz)",
     "se_frame_mean": "Mean SE from the frame's SINR (bit/s/Hz)",
@@ -109,14 +110,14 @@ def nameable(points: Iterable[Mapping[str, object]], columns: Iterable[str]) -> 
     return list(dict.fromkeys([*(old for pair in values for old in _spellings(*pair)), *schemes, *columns]))
 
 
-class Names:
+class Wording:
     """What a plot calls its columns, values and curves: the user's name if there is one, or else ours."""
 
     def __init__(self, given: Mapping[str, str] | None = None) -> None:
         self._given = given or {}
 
     @classmethod
-    def checked(cls, given: object, valid: Sequence[str]) -> "Names":
+    def checked(cls, given: object, valid: Sequence[str]) -> "Wording":
         if not isinstance(given, Mapping):
             raise InputError(f'names must be like {{"llr-m": "Proposed"}}, not {shortened(given)}.')
         names = {}
@@ -124,7 +125,11 @@ class Names:
             old = "/".join(map(str, key)) if isinstance(key, tuple) else as_text(key)
             old = old if old in valid else old.replace(" / ", "/")
             if old not in valid:
-                raise unknown_name("name to replace", key, (name for name in valid if " " not in name))
+                hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(old, valid, n=1))
+                raise InputError(
+                    f"The study has nothing called {shortened(key)} to rename.{hint} Give a selector, a "
+                    "receiver, a link, a swept key, KEY=VALUE or a metric."
+                )
             if not (isinstance(new, str) and new.strip()):
                 raise InputError(f"The new name of {old} must be some text, not {shortened(new)}.")
             names[old] = new
@@ -136,7 +141,7 @@ class Names:
     def metric(self, metric: str) -> str:
         """For a legend, since the axis has the unit."""
         words = re.sub(r" \(.*\)$", "", axis_label(metric))
-        words = re.sub("[Ss]pectral efficiency", "SE", words)
+        words = words.replace("Spectral efficiency", "SE")
         return self._given.get(metric) or (words[0].lower() + words[1:] if words[1].islower() else words)
 
     def _renamed(self, key: str, value: object) -> str | None:

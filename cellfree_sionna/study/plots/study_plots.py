@@ -16,10 +16,10 @@ from ..results import Study
 from ..storage.index import LINK
 from .chart import Choices, chart_of, checked_names, chosen_rows, listed, records_of
 from .drawing import figure_of
-from .fitting import AS_TEXT, fit_labels
+from .fitting import fit_labels
 from .labels import axis_label, sample_size
 from .network_map import plot_deployment
-from .style import Look, add_legend, error_curve, font_size, look, panels, save, set_title
+from .style import Look, add_legend, error_curve, look, panels, save, set_figure_title, set_title
 
 SNR_LABEL, SE_LABEL = axis_label("snr_db"), axis_label("se")
 _MOST_MAPS = 6
@@ -97,9 +97,8 @@ def map_figure(study: Study, choices: Choices) -> Figure | None:
     for panel, (scenario, drop, title) in zip(axes, maps, strict=True):
         plot_deployment(panel, scenario, *drop)
         set_title(panel, title)
-    if choices.title:
-        figure.suptitle(choices.title, fontsize=font_size("axes.titlesize"), wrap=True, **AS_TEXT)
     add_legend(figure)
+    set_figure_title(figure, choices.title)
     fit_labels(*axes)
     return figure
 

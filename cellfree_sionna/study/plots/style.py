@@ -27,7 +27,7 @@ from matplotlib.transforms import Affine2D, ScaledTranslation
 from numpy.typing import ArrayLike
 
 from ..storage.disk import write_atomically
-from .fitting import AS_TEXT, covers_data, fit_labels, lay_out, widest_legend
+from .fitting import AS_TEXT, SMALLEST_FONT, covers_data, fit_labels, widest_legend, wrap_within
 
 #: Keywords of matplotlib's `plot`, each of its own type
 Look = dict[str, Any]
@@ -41,7 +41,7 @@ _NO_ERRORS, _OPEN, _BARS = "no errors", "interval without a bound", "intervals"
 _MARKERS = "os^DPX*hp<>"
 _FILLS = ("none", "full", "left", "bottom", "right")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_SMALLEST_FONT, _WIDEST_SPREAD_POINTS = 6.0, 16
+_WIDEST_SPREAD_POINTS = 16
 #: Of the height of a user's axes, a legend below them may take this much.
 _LEGEND_SHARE = 0.5
 _FONT_SIZES = {"axes.titlesize": 9, "legend.fontsize": 8}
@@ -54,7 +54,7 @@ def is_styled(*beginnings: str) -> bool:
     return any(rcParams[key] != rcParamsDefault[key] for key in rcParams if key.startswith(beginnings))
 
 
-def font_size(key: str) -> float | str:
+def _font_size(key: str) -> float | str:
     return rcParams[key] if is_styled(key, "font.size") else _FONT_SIZES[key]
 
 
@@ -109,7 +109,13 @@ def plain_log_axis(axis: Axis) -> None:
 
 
 def set_title(axes: Axes, text: str) -> None:
-    axes.set_title(text, fontsize=font_size("axes.titlesize"), **AS_TEXT)
+    axes.set_title(text, fontsize=_font_size("axes.titlesize"), **AS_TEXT)
+
+
+def set_figure_title(figure: Figure, text: str | None) -> None:
+    if text:
+        title = figure.suptitle(text, fontsize=_font_size("axes.titlesize"), **AS_TEXT)
+        wrap_within(title, 0.96 * figure.bbox.width)
 
 
 def _error_bars(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, style: Look) -> None:
@@ -223,7 +229,7 @@ def _legend_entries(all_axes: list[Axes]) -> dict[str, Artist]:
 def _legend(owner: Axes | Figure, entries: dict[str, Artist], columns: int = 1, **options: object) -> Legend:
     ours = {"handlelength": 3, "columnspacing": 1}
     keywords: Look = {key: value for key, value in ours.items() if not is_styled(f"legend.{key}")}
-    keywords |= {"fontsize": font_size("legend.fontsize"), "ncols": columns} | options
+    keywords |= {"fontsize": _font_size("legend.fontsize"), "ncols": columns} | options
     legend = owner.legend(entries.values(), entries, **keywords)
     for text in legend.get_texts():
         text.set(**AS_TEXT)
@@ -235,7 +241,6 @@ def legend_on(axes: Axes, may_grow: bool) -> None:
     if earlier := axes.get_legend():
         earlier.remove()
     fit_labels(axes)
-    lay_out(axes)
     if not (entries := _legend_entries([axes])):
         return
     legend = _legend(axes, entries)
@@ -243,7 +248,7 @@ def legend_on(axes: Axes, may_grow: bool) -> None:
         return
     legend, room = _legend_below(axes, entries), 0 if may_grow else _LEGEND_SHARE * axes.bbox.height
     if not may_grow and legend.get_window_extent().height > room:
-        smaller = min(_SMALLEST_FONT, legend.prop.get_size_in_points())
+        smaller = min(SMALLEST_FONT, legend.prop.get_size_in_points())
         legend = _legend_below(axes, entries, fontsize=smaller, labelspacing=0.25)
     if (lacking := legend.get_window_extent().height - room) > 0:
         figure = axes.figure.figure
@@ -257,19 +262,22 @@ def legend_on(axes: Axes, may_grow: bool) -> None:
                 stacklevel=4,
             )
     fit_labels(axes)
-    lay_out(axes)
 
 
 def _legend_below(axes: Axes, entries: dict[str, Artist], **options: object) -> Legend:
-    """It is centred under the axes together with their labels, whose width it may take."""
+    """Centred under the axes, unless it needs the width of their labels too."""
     if earlier := axes.get_legend():
         earlier.remove()
     figure, around = axes.figure.figure, axes.get_tightbbox() or axes.bbox
-    left, below = (axes.bbox.min - around.min) / figure.dpi
-    anchor = axes.transAxes + ScaledTranslation(-left / 2, -below, figure.dpi_scale_trans)
-    options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
+    anchor = axes.transAxes + ScaledTranslation(
+        0, (around.y0 - axes.bbox.y0) / figure.dpi, figure.dpi_scale_trans
+    )
     make = partial(_legend, axes, entries, frameon=False, borderaxespad=0.2, **options)
-    return widest_legend(make, 0.97 * (axes.bbox.x1 - around.x0))
+    legend = widest_legend(partial(make, loc="upper center"), 0.96 * (axes.bbox.x1 - around.x0))
+    is_wide = legend.get_window_extent().width > 0.9 * axes.bbox.width
+    legend.set_loc("upper right" if is_wide else "upper center")
+    legend.set_bbox_to_anchor((1 if is_wide else 0.5, 0), anchor)
+    return legend
 
 
 def add_legend(figure: Figure) -> None:

@@ -1,6 +1,7 @@
 """The columns of a record, and one Parquet file of records."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow.parquet as pq
 
 from ...errors import InputError
 
-#: One point of one trial, by column
+#: One point of one trial, by column. `SCHEMA` has the type of each.
 Record = dict[str, Any]
 POINT = ["selector", "receiver", "snr_db"]
 KEY = [*POINT, "seed", "trial"]
@@ -74,13 +75,13 @@ def as_table(records: list[Record]) -> pa.Table:
     return pa.table(columns, schema=SCHEMA)
 
 
-def encode(table: pa.Table, identity: dict[str, Any]) -> pa.Buffer:
+def encode(table: pa.Table, identity: Mapping[str, object]) -> pa.Buffer:
     sink, marked = pa.BufferOutputStream(), table.replace_schema_metadata({_IDENTITY: json.dumps(identity)})
     pq.write_table(marked, sink, compression="zstd", write_page_checksum=True)
     return sink.getvalue()
 
 
-def decode(content: bytes, name: str) -> tuple[pa.Table, dict[str, Any] | None] | None:
+def decode(content: bytes, name: str) -> tuple[pa.Table, dict[str, object] | None] | None:
     """The records and their identity, which format 1 lacks. None if the content is damaged."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
