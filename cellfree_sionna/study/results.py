@@ -15,7 +15,7 @@ from ..errors import InputError, check_name
 from .analysis import statistics
 from .analysis.columns import METRICS, RATIOS
 from .analysis.crossing import checked_target, required_snrs
-from .analysis.part import Keep, Part, part_with, point_of, stacked
+from .analysis.part import Keep, Part, part_with, point_of, with_labels
 from .analysis.tables import as_csv, rows_with
 from .running.sweep import Label, described
 from .storage.disk import write_atomically
@@ -76,7 +76,7 @@ class Study:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The table of `summary.csv`: a row per selector, receiver, SNR and outer iteration."""
-        return stacked(self.parts, (part.summary for part in self.parts))
+        return with_labels(self.parts, (part.summary for part in self.parts))
 
     @property
     def final(self) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class Study:
     @cached_property
     def trials(self) -> pd.DataFrame:
         """A row per selector, receiver, SNR, trial and outer iteration. A trial is a drop with its frames."""
-        return stacked(self.parts, (part.trials for part in self.parts))
+        return with_labels(self.parts, (part.trials for part in self.parts))
 
     @cached_property
     def users(self) -> pd.DataFrame:
@@ -96,12 +96,12 @@ class Study:
         `se_measured` in bit/s/Hz, and its mean `mcs`. A user in outage has no blocks, and rates of 0.
         Formats 1 and 2 stored only the SE.
         """
-        return stacked(self.parts, (part.users for part in self.parts), as_categories=True)
+        return with_labels(self.parts, (part.users for part in self.parts), as_categories=True)
 
     @cached_property
     def se(self) -> pd.DataFrame:
         """A row per selector, receiver, SNR, trial and user, with `se` and `se_frame`."""
-        return stacked(self.parts, (part.se for part in self.parts), as_categories=True)
+        return with_labels(self.parts, (part.se for part in self.parts), as_categories=True)
 
     def se_of_point(
         self, selector: str, receiver: str, snr_db: float | None, labels: Mapping[str, Label] | None = None
@@ -231,7 +231,7 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, metric: str, by: Iterable[
             raise InputError(f"{metric} is unknown for the {side} scheme, so it cannot be compared.")
     # A rate is pooled as in the summary, since drops may differ in their numbers of blocks and bits.
     ratio, points = RATIOS.get(metric), [*by, "snr_db"]
-    keys, columns = [*points, "seed", "trial"], [ratio.count, ratio.per] if ratio else [metric]
+    keys, columns = [*points, "seed", "trial"], [ratio.counted, ratio.per] if ratio else [metric]
     sides = [table[[*keys, *columns]].dropna(subset=columns) for table in (first, second)]
     both, rows = sides[0].merge(sides[1], on=keys), []
     for values, trials in both.groupby(points, sort=len(points) == 1, dropna=False):

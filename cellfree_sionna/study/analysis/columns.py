@@ -6,7 +6,7 @@ from typing import NamedTuple
 class Ratio(NamedTuple):
     """A metric that pools two counts of `Study.trials` over the drops."""
 
-    count: str
+    counted: str
     per: str
 
 
@@ -35,7 +35,7 @@ PER_USER_METRICS = ("goodput", "se", "se_frame", "se_measured")
 _COMPARISON = ("first", "second", "difference", "ratio", "lower")
 _OTHERS = ("selector", "receiver", "snr_db", "seed", "trial", "trials", "iteration", "user", "links", "cdf")
 _OF_USERS = ("se_p05", "goodput_p05", "outage", "max_users_per_ap", "delivered_bits", *PER_USER_METRICS)
-_COUNTS = [name for ratio in RATIOS.values() for name in (ratio.count, ratio.per)]
+_COUNTS = [name for ratio in RATIOS.values() for name in (ratio.counted, ratio.per)]
 #: A swept keyword becomes a column too, so it must not be one of these.
 TABLE_COLUMNS = frozenset(
     name + ending

@@ -19,10 +19,10 @@ from ..storage.records import (
     PER_ITERATION,
     POINT,
     SPECTRAL_EFFICIENCIES,
-    bits_of,
-    blocks_of,
     flat,
     lengths,
+    sent_bits,
+    sent_blocks,
 )
 from . import statistics
 from .columns import COSTS, METRICS, RATIOS
@@ -131,14 +131,14 @@ class Part:
         entries = (stored.cumsum() - stored)[rows] + iteration
 
         table = self.keys.take(keys).reset_index(drop=True)
-        table["iteration"], table["blocks"] = iteration + 1, blocks_of(records)[rows]
+        table["iteration"], table["blocks"] = iteration + 1, sent_blocks(records)[rows]
         for name, se in self._se.items():
             table[_RENAMED.get(name, name)] = se.mean(1, dtype=float)[rows]
         for name in PER_ITERATION:
             sums = flat(records[name], stored)[entries]
             is_mean = name in _PER_FRAME and self.frames > 1
             table[_RENAMED.get(name, name)] = sums / self.frames if is_mean else sums
-        table["bits"] = bits_of(records, self._k)[rows]
+        table["bits"] = sent_bits(records, self._k)[rows]
 
         if self._has_feedback:
             heard, is_last = records["users"].to_numpy()[rows], iteration + 1 == stored[rows]
@@ -150,7 +150,7 @@ class Part:
             table["blocks_finished"], table["blocks_given_up"] = table.blocks, table.block_errors
             table["frames_used"] = table.blocks
         for name, ratio in RATIOS.items():
-            table[name] = table[ratio.count] / table[ratio.per]
+            table[name] = table[ratio.counted] / table[ratio.per]
         table["outage"], table["aps_per_user"] = 1 - heard / self._num_users, table.links / heard
         table["fronthaul_formula"] = fronthaul_load(heard, table.aps_per_user.fillna(0).to_numpy())
         table["goodput"] = table.delivered_bits / (self._channel_uses * self._num_users)
@@ -214,7 +214,7 @@ class Part:
             trials = {name: column[where] for name, column in numbers.items()}
             row = {name: self.trials.at[where[0], name] for name in keys} | {"trials": len(where)}
             for name in ("ber", "bler"):
-                row |= {count: trials[count].sum() for count in (RATIOS[name].per, RATIOS[name].count)}
+                row |= {count: trials[count].sum() for count in (RATIOS[name].per, RATIOS[name].counted)}
                 row |= _error_rate(trials, name).named(name)
             row["aps_per_user"] = _mean_of_known(trials["aps_per_user"]).value
             row["max_users_per_ap"] = trials["max_users_per_ap"].max()
@@ -290,7 +290,7 @@ class Part:
 
 
 def _error_rate(trials: _Columns, name: str) -> Interval:
-    errors, sent = trials[RATIOS[name].count], trials[RATIOS[name].per]
+    errors, sent = trials[RATIOS[name].counted], trials[RATIOS[name].per]
     return _UNKNOWN if np.isnan(sent).any() else statistics.error_rate(errors, sent, WORST[name])
 
 
@@ -300,7 +300,7 @@ def _mean_of_known(values: np.ndarray) -> Interval:
     return statistics.mean(known) if known.size else _UNKNOWN
 
 
-def stacked(
+def with_labels(
     parts: Sequence[Part], tables: Iterable[pd.DataFrame], as_categories: bool = False
 ) -> pd.DataFrame:
     """One table of each part's, with their labels in front."""

@@ -15,7 +15,7 @@ UNSET = "unset"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def is_missing(value: object) -> bool:
+def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
@@ -28,15 +28,15 @@ def as_number(value: object) -> float | None:
 
 def as_text(value: object) -> str:
     """A value of a key column as users would write it. Only an SNR can be missing."""
-    if is_missing(value):
+    if is_blank(value):
         return "off"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def _means(wanted: object, cell: object) -> bool:
     """Whether what a user wrote, in Python or in a command, stands for the value of a cell."""
-    if is_missing(cell) or cell == UNSET:
-        return is_missing(wanted) or str(wanted) in (UNSET, "off", "ideal")
+    if is_blank(cell) or cell == UNSET:
+        return is_blank(wanted) or str(wanted) in (UNSET, "off", "ideal")
     if isinstance(cell, bool):
         return str(wanted).lower() == str(cell).lower()
     return (number := as_number(cell)) is not None and number == as_number(wanted)

@@ -10,7 +10,7 @@ import pandas as pd
 from ...errors import InputError, check_name, shortened
 from ..analysis.columns import METRICS, PER_USER_METRICS
 from ..analysis.crossing import checked_target, required_snrs
-from ..analysis.part import Part, PointKey, part_with, point_of, stacked
+from ..analysis.part import Part, PointKey, part_with, point_of, with_labels
 from ..analysis.tables import UNSET, as_number, rows_with
 from ..storage.index import LINK
 from ..storage.records import POINT
@@ -65,7 +65,7 @@ class Chart(NamedTuple):
 def chart_of(
     parts: Sequence[Part], x: str | Sequence[str], y: str | Sequence[str], choices: Choices
 ) -> Chart:
-    xs, ys, summary = listed("x", x), listed("y", y), stacked(parts, (part.summary for part in parts))
+    xs, ys, summary = listed("x", x), listed("y", y), with_labels(parts, (part.summary for part in parts))
     if summary.empty:
         raise InputError("This study has no finished trials yet.")
     swept = list(parts[0].labels)
@@ -219,7 +219,8 @@ def _with_intervals(parts: Sequence[Part], table: pd.DataFrame, metrics: list[st
     """The summary has bounds for its main metrics. Those of the others are worked out here."""
     for metric in metrics:
         if f"{metric}_low" not in table and metric in (*METRICS, "se_p05", "outage"):
-            found = np.array([part.interval(metric, *row) for part, *row in _sources(parts, table)])
+            sources = _sources(parts, table)
+            found = np.array([part.interval(metric, point, iteration) for part, point, iteration in sources])
             found[table[metric].isna()] = np.nan
             table = table.assign(**{f"{metric}_low": found[:, 1], f"{metric}_high": found[:, 2]})
     return table

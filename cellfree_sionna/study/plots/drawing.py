@@ -121,8 +121,8 @@ def _draw(axes: Axes, chart: Chart, curves: list[Curve]) -> None:
     for index, (curve, style) in enumerate(zip(curves, _looks(curves, chart, earlier), strict=True)):
         label, rows = chart.label_of(curve), curve.rows
         if curve.y == "cdf":
-            marks = (0.03 * (index % 7), 0.21)
-            axes.step(rows[curve.x], rows.cdf, where="post", label=label, **({"markevery": marks} | style))
+            style.setdefault("markevery", (0.03 * (index % 7), 0.21))
+            axes.step(rows[curve.x], rows.cdf, where="post", label=label, **style)
             axes.set_ylim(0, 1.02)
             continue
         x = (rows[curve.x].map(places) if places else rows[curve.x]).to_numpy(float)
@@ -171,7 +171,8 @@ def _set_ticks(axes: Axes, chart: Chart) -> dict[object, float]:
         return {}
     # The names of an earlier plot on these axes keep their places.
     labels = axes.get_xticklabels() if count_curves(axes) else []
-    ticks, places = {label.get_position()[0]: label.get_text() for label in labels}, {}
+    ticks = {label.get_position()[0]: label.get_text() for label in labels}
+    places: dict[object, float] = {}
     for value, place in chart.places.items():
         name = chart.names.tick(chart.curves[0].x, value)
         if place is None:

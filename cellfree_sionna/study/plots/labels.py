@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from ...errors import InputError, shortened
 from ..analysis.statistics import WORST
-from ..analysis.tables import UNSET, as_text, is_missing
+from ..analysis.tables import UNSET, as_text, is_blank
 from ..storage.index import LINK
 
 _AXES = {
@@ -90,7 +90,7 @@ def _plain_value(key: str, value: object) -> str:
 
 def _value_with_key(key: str, value: object, key_name: str | None = None) -> str:
     if key == "snr_db":
-        return "unscaled powers" if is_missing(value) else f"{value:g} dB"
+        return "unscaled powers" if is_blank(value) else f"{value:g} dB"
     if key in (*_SCHEME, LINK):
         return str(value)
     return f"{key_name or key.rpartition('.')[2]} = {_plain_value(key, value)}"
@@ -105,7 +105,7 @@ def _spellings(key: str, value: object) -> list[str]:
 def nameable(points: Iterable[Mapping[str, object]], columns: Iterable[str]) -> list[str]:
     """All that a user may rename. The `points` are the key columns of a study's rows."""
     points = list(points)
-    values = dict.fromkeys((key, None if is_missing(v) else v) for row in points for key, v in row.items())
+    values = dict.fromkeys((key, None if is_blank(v) else v) for row in points for key, v in row.items())
     schemes = (f"{row['selector']}/{row['receiver']}" for row in points if LINK not in row)
     return list(dict.fromkeys([*(old for pair in values for old in _spellings(*pair)), *schemes, *columns]))
 

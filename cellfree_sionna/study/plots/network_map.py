@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from numpy.typing import ArrayLike
 
-from ...channel.raytracing import roofs
+from ...channel.scene import roofs
 from ...errors import InputError
 from ...scenario import Scenario
 from .style import COLOURS

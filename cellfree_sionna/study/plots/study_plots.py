@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
+from ...scenario import Scenario
 from ..analysis.part import part_with
 from ..analysis.tables import rows_with
 from ..results import Study
@@ -82,7 +83,8 @@ def se_figure(quantiles: pd.DataFrame, title: str) -> Figure:
 def map_figure(study: Study, choices: Choices) -> Figure | None:
     """The first drop under the first few selectors, links or swept values, if it has positions."""
     keys, names = [*study.swept, "selector"], checked_names(study.summary, study.swept, choices.names)
-    points, maps = chosen_rows(study.summary, study.swept, choices.where).drop_duplicates(keys), []
+    points = chosen_rows(study.summary, study.swept, choices.where).drop_duplicates(keys)
+    maps: list[tuple[Scenario, tuple[np.ndarray, ...], str]] = []
     for point, selector, snr_db in zip(records_of(points), points.selector, points.snr_db, strict=True):
         part = part_with(study.parts, point)
         if len(maps) < _MOST_MAPS and (drop := part.first_deployment(selector, snr_db)):

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from .fitting import AS_TEXT, SMALLEST_FONT, covers_data, fit_labels, widest_leg
 #: Keywords of matplotlib's `plot`, each of its own type
 Look = dict[str, Any]
 #: A table, or its columns by name
-Rows = pd.DataFrame | Mapping[str, ArrayLike]
+Rows: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 #: The number of a curve, and that of one of its error bars
 _Bar = tuple[int, int]
 #: For colour-blind readers: Okabe and Ito's palette without its yellow, and two of Paul Tol's
@@ -54,7 +54,7 @@ def is_styled(*beginnings: str) -> bool:
     return any(rcParams[key] != rcParamsDefault[key] for key in rcParams if key.startswith(beginnings))
 
 
-def _font_size(key: str) -> float | str:
+def _font_size(key: Literal["axes.titlesize", "legend.fontsize"]) -> float | str:
     return rcParams[key] if is_styled(key, "font.size") else _FONT_SIZES[key]
 
 
@@ -226,7 +226,7 @@ def _legend_entries(all_axes: list[Axes]) -> dict[str, Artist]:
     return entries
 
 
-def _legend(owner: Axes | Figure, entries: dict[str, Artist], columns: int = 1, **options: object) -> Legend:
+def _legend(owner: Axes | Figure, entries: dict[str, Artist], columns: int, /, **options: object) -> Legend:
     ours = {"handlelength": 3, "columnspacing": 1}
     keywords: Look = {key: value for key, value in ours.items() if not is_styled(f"legend.{key}")}
     keywords |= {"fontsize": _font_size("legend.fontsize"), "ncols": columns} | options
@@ -243,7 +243,7 @@ def legend_on(axes: Axes, may_grow: bool) -> None:
     fit_labels(axes)
     if not (entries := _legend_entries([axes])):
         return
-    legend = _legend(axes, entries)
+    legend = _legend(axes, entries, 1)
     if is_styled("legend.loc") or not covers_data(legend, axes):
         return
     legend, room = _legend_below(axes, entries), 0 if may_grow else _LEGEND_SHARE * axes.bbox.height

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..storage.records import POINT, Record, bits_of, last_entries
+from ..storage.records import POINT, Record, last_entries, sent_bits
 from .job import Job, Point, Task
 from .stopping import StopRule, Tally
 
@@ -24,7 +24,11 @@ class Plan:
         self._waiting: dict[Point, dict[int, tuple[int, int, int]]] = {point: {} for point in job.points}
         needed = [*POINT, "seed", "trial", "bit_errors", "block_errors", "blocks", "users", "user_bits"]
         stored = stored.select(needed).filter(pc.field("seed") == job.seed)
-        counts = last_entries(stored["bit_errors"]), last_entries(stored["block_errors"]), bits_of(stored, k)
+        counts = (
+            last_entries(stored["bit_errors"]),
+            last_entries(stored["block_errors"]),
+            sent_bits(stored, k),
+        )
         trials = stored["trial"].to_numpy()
         numbered = stored.select(POINT).append_column("row", pa.array(np.arange(len(stored))))
         for group in numbered.group_by(POINT, use_threads=False).aggregate([("row", "list")]).to_pylist():

@@ -136,14 +136,14 @@ def last_entries(column: pa.ChunkedArray) -> np.ndarray:
     return flat(column, sizes)[sizes.cumsum() - 1]
 
 
-def blocks_of(table: pa.Table) -> np.ndarray:
+def sent_blocks(table: pa.Table) -> np.ndarray:
     """The codewords sent in each record. Formats 1 and 2 have one for each user."""
     return pc.coalesce(table["blocks"], table["users"]).to_numpy()
 
 
-def bits_of(table: pa.Table, k: int) -> np.ndarray:
+def sent_bits(table: pa.Table, k: int) -> np.ndarray:
     """The information bits sent in each record. Without a count by user, each codeword has `k`."""
-    sizes, bits = lengths(table["user_bits"]), blocks_of(table) * k
+    sizes, bits = lengths(table["user_bits"]), sent_blocks(table) * k
     if (is_counted := sizes > 0).any():
         by_user = pc.list_flatten(table["user_bits"]).to_numpy()
         bits[is_counted] = np.add.reduceat(by_user, (sizes.cumsum() - sizes)[is_counted])
