@@ -53,7 +53,7 @@ class BufferEncoder:
         """[rows · num_blocks, block_size]: the bits with their CRCs, if they are a transport block."""
         rows = tf.reshape(bits, [-1, self.k])
         rows = self._crc(rows) if self._crc else rows
-        blocks = tf.reshape(rows, [-1, rows.shape[1] // self.matching.block.num_blocks])
+        blocks = tf.reshape(rows, [-1, self.matching.share])
         return self._block_crc(blocks) if self._block_crc else blocks
 
     def read(self, buffer: tf.Tensor, rv: tf.Tensor | int) -> tf.Tensor:
@@ -76,6 +76,9 @@ class BufferCode:
     def __init__(self, encoder: BufferEncoder, mother: Code) -> None:
         self.encoder, self._mother = encoder, mother
 
+    def encode(self, bits: tf.Tensor, rv: tf.Tensor | int) -> tf.Tensor:
+        return self.encoder(bits, rv)
+
     def combine(self, llr: tf.Tensor, rv: tf.Tensor | int, buffer: tf.Tensor | None) -> tf.Tensor:
         """The soft buffer after this transmission."""
         new = self.encoder.write(tf.clip_by_value(llr, -_LARGEST_LLR, _LARGEST_LLR), rv)
@@ -90,8 +93,7 @@ class BufferCode:
         # [rows · num_blocks, block_buffer_size]
         combined = tf.reshape(self.combine(llr, rv, buffer), [-1, matching.block_buffer_size])
         found = self._mother.decode(combined, state)
-        share = block_size - 24 * (num_blocks > 1)
-        info = tf.reshape(found.info[:, :share], [*outer, num_blocks * share])[..., :size]
+        info = tf.reshape(found.info[:, : matching.share], [*outer, num_blocks * matching.share])[..., :size]
         posterior = encoder.read(tf.reshape(found.posterior, [*outer, matching.buffer_size]), rv)
 
         def check() -> tf.Tensor:

@@ -54,6 +54,11 @@ class RateMatching:
         return self.block.num_blocks * self.block_buffer_size
 
     @property
+    def share(self) -> int:
+        """A code block's bits without its own CRC."""
+        return self.block.block_size - 24 * (self.block.num_blocks > 1)
+
+    @property
     def crcs(self) -> tuple[str | None, str | None]:
         """Sionna's names for the CRC of the whole and for that of each code block, if they have one."""
         size, num_blocks, block_size = self.block

@@ -30,6 +30,16 @@ def _signs(num_users: int, values: tf.Tensor) -> tf.Tensor:
     return 1 - 2 * tf.cast(_flipped(num_users, values.shape[-1]), values.dtype)
 
 
+def scrambled(codewords: tf.Tensor) -> tf.Tensor:
+    """Code bits `[..., num_users, n]` as they are sent."""
+    return 0.5 + descrambled(codewords - 0.5)
+
+
+def descrambled(llr: tf.Tensor) -> tf.Tensor:
+    """LLRs `[..., num_users, n]` with the flips undone. Doing so twice scrambles them again."""
+    return llr * _signs(llr.shape[-2], llr)
+
+
 class ScrambledEncoder:
     """From bits `[..., num_users, k]` to the scrambled code bits that the users send."""
 
@@ -39,8 +49,7 @@ class ScrambledEncoder:
         self.n: int | None = getattr(unscrambled, "n", None)
 
     def __call__(self, bits: tf.Tensor) -> tf.Tensor:
-        codewords = self.unscrambled(bits)
-        return 0.5 + (codewords - 0.5) * _signs(bits.shape[-2], codewords)
+        return scrambled(tf.ensure_shape(self.unscrambled(bits), [*bits.shape[:-1], None]))
 
 
 class ScrambledCode(Code):
@@ -51,8 +60,7 @@ class ScrambledCode(Code):
         self.encoder = None if code.encoder is None else ScrambledEncoder(code.encoder)
 
     def decode(self, llr: tf.Tensor, state: tf.Tensor | None = None) -> Decoded:
-        signs = _signs(llr.shape[-2], llr)
-        return self._code.decode(llr * signs, state).with_code_bits(lambda values: values * signs)
+        return self._code.decode(descrambled(llr), state).with_code_bits(descrambled)
 
     def decode_links(self, links: Links, llr: tf.Tensor, state: tf.Tensor | None = None) -> Decoded:
         # [num_links, n]
