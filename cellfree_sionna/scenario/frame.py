@@ -59,7 +59,7 @@ class Frame(Section):
     pilot_symbols: tuple[Annotated[int, Field(ge=0, strict=True)], ...] = Field(default=(2, 11), min_length=1)
     """The grid's symbols that carry pilots and no data, counted from 0."""
     streams_per_user: Count = Field(default=1, le=8)
-    """The antennas of each user. Each sends a stream, with an equal share of the power."""
+    """The antennas of each user. Each sends a stream, with its own pilot and an equal share of the power."""
 
     @field_validator("pilot_symbols", mode="before")
     @classmethod
@@ -250,4 +250,4 @@ class Frame(Section):
         """Samples per antenna and frame, of pilots and data."""
         if self.num_subcarriers:
             return self.num_subcarriers * self.num_ofdm_symbols
-        return self.num_pilots + self.num_data_symbols
+        return self.num_pilots * self.streams_per_user + self.num_data_symbols
