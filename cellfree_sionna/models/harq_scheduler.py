@@ -1,7 +1,7 @@
 """What each user sends in each frame of a drop, with HARQ, link adaptation or both."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
@@ -20,11 +20,12 @@ from ..numerics.seeds import Purpose, seed_for
 from ..numerics.types import Size
 from ..processing.grid.code import StreamCode
 from ..processing.link_adaptation import History, LinkAdaptation
-from ..processing.loop import Loop
+from ..processing.loop import Loop, RowChange
 from ..processing.mixed_qam import MixedQAM
 from ..scenario import Scenario
 from ..scenario.frame import Frame
 from ..signals.feedback import Decoded
+from .records import Counts, Reception
 
 
 class Processes(NamedTuple):
@@ -37,25 +38,12 @@ class Processes(NamedTuple):
     history: History | None  #: None at a fixed MCS
 
 
-class Received(Protocol):
-    """What the scheduler reads of a `Reception`."""
-
-    @property
-    def llr(self) -> tf.Tensor: ...
-
-    @property
-    def bits_hat(self) -> tf.Tensor: ...
-
-    @property
-    def first_sinr(self) -> tf.Tensor | None: ...
-
-
 class HARQScheduler:
     """Keeps one HARQ process per user, and gives each new block an MCS. `loop` is that of a fixed MCS."""
 
     def __init__(self, scenario: Scenario, decoder: str, loop: Loop, precision: str) -> None:
         self._frame = frame = scenario.frame
-        self._loop, self._precision = loop, precision
+        self._loop, self._precision, self.warm_up_frames = loop, precision, frame.uncounted_frames
         self._formats = formats = _decodable_formats(scenario) if frame.is_adaptive else frame.formats
         self._table = CodeTable(formats, scenario.receiver)
         #: Sionna's decoder takes the place of the table's kernels.
@@ -71,7 +59,7 @@ class HARQScheduler:
         return Processes(zeros, zeros, bits, buffer, self._adaptation and self._adaptation.start(shape))
 
     def transmit(self, state: Processes, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The users' bits, which are padded with zeros, and their symbols [batch, num_streams, num_symbols]."""
+        """The users' bits, which are padded with zeros, and their symbols, [batch, streams, num_symbols]."""
         drawn = tf.random.stateless_uniform(
             dimensions(state.bits), seed_for(seed, Purpose.BITS), 0, 2, tf.int32
         )
@@ -94,8 +82,8 @@ class HARQScheduler:
         return _MixedLoop(**settings | {"demapper": qam, "code": _PaddedCode(code, num_streams, qam)})
 
     def acknowledge(
-        self, state: Processes, bits: tf.Tensor, reception: Received
-    ) -> tuple[Processes, dict[str, tf.Tensor]]:
+        self, state: Processes, bits: tf.Tensor, reception: Reception
+    ) -> tuple[Processes, Counts]:
         """The processes before the next frame, and what this frame adds to a study's counts."""
         # [iterations, batch, num_users]. Comparing with the sent bits stands for an ideal CRC.
         wrong = count(reception.bits_hat != bits, 3)
@@ -105,13 +93,13 @@ class HARQScheduler:
         state = state._replace(buffer=self._buffer_after(state, reception.llr[-1], finished))
         if self._adaptation and state.history:
             history = self._adaptation.learn(
-                state.history, self._per_user(reception.first_sinr), is_first, failed
+                state.history, self._stated_sinr(reception), is_first, failed
             )
             index = tf.where(finished, self._adaptation.choose(history), state.index)
             state = state._replace(index=index, history=history)
         return state._replace(sent=tf.where(finished, 0, sent), bits=bits), counts
 
-    def _counts(self, state: Processes, wrong: tf.Tensor, finished: tf.Tensor) -> dict[str, tf.Tensor]:
+    def _counts(self, state: Processes, wrong: tf.Tensor, finished: tf.Tensor) -> Counts:
         first, failed, ended = (
             tf.cast(flag, tf.int32) for flag in (state.sent == 0, wrong[-1] > 0, finished)
         )
@@ -135,11 +123,15 @@ class HARQScheduler:
         combined = self._code(state).combine(descrambled(llr) if self._frame.scrambling else llr)
         return tf.where(finished[..., None], tf.zeros_like(combined), combined)
 
-    def _per_user(self, sinr: tf.Tensor | None) -> tf.Tensor | None:
-        """The SINR that has the mean rate of a user's streams."""
+    def _stated_sinr(self, reception: Reception) -> tf.Tensor:
+        """[batch, num_users], the SINR that has the mean rate of a user's streams."""
+        frame, sinr = self._frame, reception.first_sinr
         if sinr is None:
-            return None
-        rates = tf.reshape(tf.math.log1p(sinr), [dimensions(sinr)[0], -1, self._frame.streams_per_user])
+            # A receiver that adds up the APs' LLRs has no SINR but that of its bound.
+            assert reception.se is not None
+            symbols_per_use = frame.streams_per_user * frame.num_data_symbols / frame.coherence_length
+            return 2 ** (reception.se / symbols_per_use) - 1
+        rates = tf.reshape(tf.math.log1p(sinr), [dimensions(sinr)[0], -1, frame.streams_per_user])
         return tf.math.expm1(tf.reduce_mean(rates, 2))
 
     def _of(self, setting: str, state: Processes) -> tf.Tensor:
@@ -196,6 +188,9 @@ class _MixedLoop(Loop):
 
     def of_links(self, links: Links) -> Self:
         return replace(self, demapper=self.demapper.of_links(links))
+
+    def on_code_bits(self, change: RowChange, llr: tf.Tensor, *of_rows: tf.Tensor) -> tf.Tensor:
+        return self.demapper.on_code_bits(change, llr, *of_rows)
 
 
 def _decodable_formats(scenario: Scenario) -> tuple[Frame, ...]:

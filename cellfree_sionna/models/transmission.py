@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import tensorflow as tf
 from sionna.phy.mapping import Mapper
 
+from ..errors import InputError
 from ..fec.code import Code, Encoder
 from ..fec.codec import as_sent, scenario_code
 from ..fec.generator import by_generator_matrix
@@ -25,6 +26,7 @@ from ..processing.loop import Loop
 from ..scenario import Scenario
 from ..scenario.frame import Frame
 from ..schemes.receiver_layers import ReceiverLayers
+from .harq_scheduler import HARQScheduler
 from .records import CodingState, Counts, Reception
 
 
@@ -50,10 +52,9 @@ class Scheduler(Protocol):
 class FixedRate:
     """Every frame carries a new block per user, all with the same modulation and code."""
 
-    warm_up_frames = 0
-
     def __init__(self, frame: Frame, k: int, encode: Encoder, loop: Loop, precision: str) -> None:
         self._frame, self._k, self._encode, self._loop = frame, k, encode, loop
+        self.warm_up_frames = frame.uncounted_frames
         self._mapper = Mapper("qam", frame.bits_per_symbol, precision=precision)
 
     def start(self, batch: Size, num_users: int) -> CodingState:
@@ -114,12 +115,9 @@ def both_sides(
     given: GivenLayers | None = None,
 ) -> tuple[Transmission, ReceiverLayers]:
     """`decoder` is "fast" or "sionna". A `code` and the `given` layers take the place of the scenario's."""
-    given, frame, receiver, compiled = (
-        given or GivenLayers(),
-        scenario.frame,
-        scenario.receiver,
-        decoder == "fast",
-    )
+    frame, receiver, compiled = scenario.frame, scenario.receiver, decoder == "fast"
+    given = given or GivenLayers()
+    _check_schedulable(frame, decoder, code, given)
 
     def by_stream(code: Code) -> Code:
         return code if frame.streams_per_user == 1 else StreamCode(code, frame.streams_per_user)
@@ -137,8 +135,12 @@ def both_sides(
         loop = Loop(
             demapper, by_stream(code), receiver.outer_iterations, receiver.variance, receiver.feedback
         )
-        encode = by_generator_matrix(code.encoder) if compiled else code.encoder
-        scheduler = FixedRate(frame, k, encode, loop, precision)
+        scheduler: Scheduler
+        if frame.is_scheduled:
+            scheduler = HARQScheduler(scenario, decoder, loop, precision)
+        else:
+            encode = by_generator_matrix(code.encoder) if compiled else code.encoder
+            scheduler = FixedRate(frame, k, encode, loop, precision)
     layers = ReceiverLayers(
         combiner=given.combiner or LocalMMSECombiner(receiver.combiner, precision=precision),
         lsfd=given.lsfd
@@ -155,3 +157,18 @@ def both_sides(
         precoder=given.precoder,
     )
     return Transmission(scheduler, channel, code.encoder, k), layers
+
+
+def _check_schedulable(frame: Frame, decoder: str, code: Code | None, given: GivenLayers) -> None:
+    if frame.is_scheduled and code:
+        key = "frame.target_bler" if frame.is_adaptive else "frame.max_transmissions"
+        raise InputError(
+            f"With {key}, the code changes from frame to frame, so the link cannot take your own encoder or "
+            'decoder. Leave them out, and give decoder="fast".'
+        )
+    frame.check_decoder(decoder)
+    if frame.is_adaptive and given.demapper:
+        raise InputError(
+            "With frame.target_bler, each user has its own modulation, but your demapper has one for all. "
+            "Leave it out, or fix frame.mcs."
+        )

@@ -13,12 +13,15 @@ from ..signals.feedback import Decoded, Detection, Detector, Feedback
 
 #: Infinite LLRs mean certainty, but cannot be added up.
 LARGEST_LLR = 1e30
+#: From LLRs [rows, n], and any further tensors of those rows, to new values of the same shape
+RowChange = Callable[..., tf.Tensor]
 
 
 class Demapper(Protocol):
     """What the loop needs of a `SoftMMSEDemapper`."""
 
-    num_bits_per_symbol: int
+    @property
+    def num_bits_per_symbol(self) -> int: ...
 
     def checked_llrs(self, estimate: Estimate, prior: tf.Tensor | None = None) -> tf.Tensor: ...
 
@@ -39,6 +42,10 @@ class Loop:
     def of_links(self, links: Links) -> "Loop":
         """The loop for estimates with a row per link. It differs where users have different modulations."""
         return self
+
+    def on_code_bits(self, change: RowChange, llr: tf.Tensor, *of_rows: tf.Tensor) -> tf.Tensor:
+        """`change(llr, *of_rows)`, which is shown none of the padding of mixed modulations."""
+        return change(llr, *of_rows)
 
     def demap(self, estimate: Estimate, feedback: Feedback | None = None) -> tf.Tensor:
         if self.variance == "frame":

@@ -14,6 +14,7 @@ from ..numerics.kernels.qam import qam_llrs
 from ..numerics.linalg import abs_squared, dimensions, scaled, tiny
 from ..numerics.links import Links
 from ..signals.estimates import Estimate, SoftSymbols
+from .loop import RowChange
 
 _MOST_BITS_PER_PART = 4
 
@@ -46,6 +47,18 @@ class MixedQAM:
 
     def of_links(self, links: Links) -> Self:
         return replace(self, bits_of_row=links.of_user(self.bits_of_row))
+
+    def on_code_bits(self, change: RowChange, llr: tf.Tensor, *of_rows: tf.Tensor) -> tf.Tensor:
+        """Apply `change` to the rows of each modulation in turn. `llr` is [num_links, n]."""
+        room = self.num_bits_per_symbol
+        num_symbols = llr.shape[1] // room
+        by_symbol, rows, parts = tf.reshape(llr, [-1, num_symbols, room]), [], []
+        for bits in range(2, room + 1, 2):
+            rows.append(tf.cast(tf.where(self.bits_of_row == bits)[:, 0], tf.int32))
+            own = tf.reshape(tf.gather(by_symbol, rows[-1])[..., :bits], [-1, num_symbols * bits])
+            changed = change(own, *(tf.gather(values, rows[-1]) for values in of_rows))
+            parts.append(tf.pad(tf.reshape(changed, [-1, num_symbols, bits]), [[0, 0], [0, 0], [0, room - bits]]))
+        return tf.reshape(tf.dynamic_stitch(rows, parts), [-1, llr.shape[1]])
 
     def map(self, code_bits: tf.Tensor) -> tf.Tensor:
         return self._moments(1 - 2 * code_bits).mean

@@ -188,6 +188,13 @@ class Frame(Section):
                 f"drop, but frames is {frames}. Give more frames, such as 30."
             )
 
+    def check_decoder(self, decoder: str) -> None:
+        if self.is_adaptive and decoder != "fast":
+            raise InputError(
+                "frame.target_bler needs the fast decoder, since Sionna's would trace a graph for each MCS. "
+                'Give decoder="fast".'
+            )
+
     @property
     def formats(self) -> tuple[Self, ...]:
         """This frame at each MCS that its users may get, in the order of the table."""
