@@ -11,6 +11,7 @@ from sionna.phy.nr import TBEncoder
 
 from ..errors import InputError, check_name
 from ..numerics.checks import warn_unused
+from ..numerics.compiled import refusing_gradient
 from ..numerics.linalg import dimensions, merge_axes
 from ..numerics.links import Links
 from ..numerics.modes import under_xla
@@ -21,11 +22,12 @@ from ..signals.feedback import Decoded
 from .buffer import BufferCode, BufferEncoder, FirstTransmissionCode
 from .code import Code, decoded, hard_decisions
 from .decodable import warn_of_encoder
-from .fast import FastLDPC5GDecoder
+from .fast import FAST_DECODER, FastLDPC5GDecoder
 from .graph import tanner_graph
 from .rate_matching import RateMatching
-from .reference import ReferenceDecoder, sionna_decoder, with_soft_output
+from .reference import ReferenceDecoder, sionna_decoder
 from .scrambling import ScrambledCode
+from .sionna_private import with_soft_output
 from .transport import SoftTBDecoder
 
 #: Sionna's decoder is fastest under XLA, which compiles per shape. So it gets chunks of this many bits.
@@ -55,6 +57,8 @@ class LdpcCode(Code):
         rows = tf.cast(tf.reshape(llr, [-1, n]), self._decoder.rdtype)
         run = self._decode_rows if self._compiled is None or under_xla() else self._decode_rows_compiled
         variables, *kept = run(rows) if state is None else run(rows, state)
+        if not self._reference:
+            variables = refusing_gradient(FAST_DECODER, variables, rows)
         variables = tf.reshape(tf.cast(variables, llr.dtype), [*dimensions(llr)[:-1], k + n])
         info, posterior = tf.split(variables, [k, n], -1)
 

@@ -25,6 +25,8 @@ from .options import (
     refuse_what_is_lacking,
 )
 
+#: Its name in the refusal of a gradient
+FAST_DECODER = "The fast decoder"
 Shape: TypeAlias = tf.TensorShape | tuple[int, ...]
 
 

@@ -21,6 +21,7 @@ from .fast import FastLDPC5GDecoder
 from .options import TensorLike, check_llr_type, check_num_iter, check_precision, check_rule
 from .rate_matching import RateMatching
 from .reference import sionna_decoder
+from .sionna_private import layers_and_bits
 
 _MOST_CODE_BITS = 10_000_000
 
@@ -201,11 +202,7 @@ def _rate_matching(encoder: LDPC5GEncoder | TBEncoder, n: int | None) -> RateMat
     if isinstance(encoder, TBEncoder):
         if encoder.k > encoder.tb_size:
             raise InputError(f"encoder cannot hold its {encoder.k} bits. Use a size of {encoder.tb_size}.")
-        ldpc, bits_per_symbol, num_layers = (
-            encoder.ldpc_encoder,
-            encoder._num_bits_per_symbol,
-            encoder._num_layers,
-        )
+        ldpc, (num_layers, bits_per_symbol) = encoder.ldpc_encoder, layers_and_bits(encoder)
         block = TransportBlock(int(encoder.tb_size), int(encoder.num_cbs), ldpc.k)
     else:
         ldpc, bits_per_symbol, num_layers = encoder, int(encoder.num_bits_per_symbol or 1), 1

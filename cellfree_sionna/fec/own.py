@@ -18,6 +18,7 @@ from ..signals.feedback import Decoded
 from .code import Code, Encoder, decoded, hard_decisions
 from .codec import LdpcCode, TransportCode, as_sent, ldpc_code
 from .fast import FastLDPC5GDecoder
+from .sionna_private import returns_state
 from .transport import SoftTBDecoder
 
 #: From LLRs [..., n] to one tensor or several, as `OwnCode` describes them
@@ -37,7 +38,7 @@ def as_code(
         code = TransportCode(decoder, keep_state)
     else:
         return OwnCode(decoder, encoder, k, keep_state)
-    if getattr(decoder, "_return_state", False) and not keep_state:
+    if returns_state(decoder) and not keep_state:
         raise InputError(
             "The decoder has return_state=True, but it restarts in each outer iteration. "
             "Set keep_decoder_state, or return_state=False."

@@ -4,17 +4,11 @@ from typing import Any
 
 import keras
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.fec.ldpc import decoding as sionnas
 
 from ..errors import InputError
+from .base_graphs import base_graph_of
 from .fast import FastLDPC5GDecoder
-
-_SIONNAS_RULES = {
-    sionnas.cn_update_tanh: "boxplus",
-    sionnas.cn_update_phi: "boxplus-phi",
-    sionnas.cn_update_minsum: "minsum",
-    sionnas.cn_update_offset_minsum: "offset-minsum",
-}
+from .sionna_private import output_options, rule_options
 
 
 def decoder_config(block: Any) -> dict[str, Any] | str | None:
@@ -25,31 +19,21 @@ def decoder_config(block: Any) -> dict[str, Any] | str | None:
         return keras.saving.serialize_keras_object(block)
     if type(block) is LDPC5GEncoder:
         sizes = {"k": block.k, "n": block.n, "num_bits_per_symbol": block.num_bits_per_symbol}
-        return {"block": "encoder", "bg": block._bg, "precision": block.precision} | sizes
+        return {"block": "encoder", "bg": f"bg{base_graph_of(block)}", "precision": block.precision} | sizes
     if type(block) is FastLDPC5GDecoder:
         return {"block": "fast"} | _shared(block) | block.rule_options
-    if type(block) is LDPC5GDecoder and _is_plain(block):
-        options = {"cn_update": _SIONNAS_RULES[block._cn_update], "llr_max": float(block.llr_max)}
-        return {"block": "sionna", "prune_pcm": block._prune_pcm} | _shared(block) | options
+    if type(block) is LDPC5GDecoder and (options := rule_options(block)):
+        return {"block": "sionna"} | _shared(block) | options
     raise InputError(
         f"A model that holds this {type(block).__name__} cannot be saved whole, since that has no "
         "configuration. Wrap it in a Keras layer with get_config, or use save_weights."
     )
 
 
-def _is_plain(decoder: LDPC5GDecoder) -> bool:
-    usual = decoder._cn_update in _SIONNAS_RULES and decoder._vn_update is sionnas.vn_update_sum
-    return (
-        usual and decoder._scheduling == "flooding" and not (decoder._v2c_callbacks or decoder._c2v_callbacks)
-    )
-
-
 def _shared(decoder: LDPC5GDecoder | FastLDPC5GDecoder) -> dict[str, Any]:
     return {
         "encoder": decoder_config(decoder.encoder),
-        "hard_out": decoder._hard_out,
-        "return_infobits": decoder._return_infobits,
-        "return_state": decoder._return_state,
+        **output_options(decoder),
         "num_iter": int(decoder.num_iter),
         "precision": decoder.precision,
     }

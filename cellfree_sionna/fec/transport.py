@@ -1,6 +1,5 @@
 """Soft decoding of 5G NR transport blocks."""
 
-import inspect
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +7,16 @@ import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.fec.crc import CRCEncoder
 from sionna.phy.fec.ldpc import LDPC5GDecoder
-from sionna.phy.nr import PUSCHReceiver, PUSCHTransmitter, TBEncoder
+from sionna.phy.nr import PUSCHTransmitter, TBEncoder
 
 from ..errors import InputError, check_name
+from ..numerics.compiled import refusing_gradient
 from .decodable import warn_of_encoder
-from .fast import FastLDPC5GDecoder
+from .fast import FAST_DECODER, FastLDPC5GDecoder
 from .graph import tanner_graph
 from .options import TensorLike, check_flag, check_llr_type, check_num_iter, check_precision, check_rule
 from .reference import ReferenceDecoder, sionna_decoder
+from .sionna_private import layers_and_bits, tb_encoder_of
 
 
 class DecodedBlock(NamedTuple):
@@ -30,7 +31,7 @@ class SoftTBDecoder(Block):
     """Posterior LLRs of a transport block's code bits, where Sionna's `TBDecoder` gives only decisions.
 
     It undoes layer mapping, scrambling, interleaving and segmentation, decodes, and redoes them all.
-    So it can be the `decoder` of an iterative detector.
+    So it can be the `decoder` of an iterative detector, but not the `tb_decoder` of a `PUSCHReceiver`.
 
     Args:
         tb_encoder: Sionna's `TBEncoder`, or the `PUSCHTransmitter` that holds one. With a single
@@ -69,14 +70,14 @@ class SoftTBDecoder(Block):
         precision: str | None = None,
     ) -> None:
         super().__init__(precision=check_precision(precision))
-        encoder = tb_encoder._tb_encoder if isinstance(tb_encoder, PUSCHTransmitter) else tb_encoder
+        encoder = tb_encoder_of(tb_encoder) if isinstance(tb_encoder, PUSCHTransmitter) else tb_encoder
         if not isinstance(encoder, TBEncoder):
             kind = type(encoder).__name__
             raise InputError(f"tb_encoder must be Sionna's TBEncoder or PUSCHTransmitter, not {kind}.")
         if encoder.k > encoder.tb_size:
             raise InputError(f"tb_encoder cannot hold its {encoder.k} bits. Use a size of {encoder.tb_size}.")
         self._tb_encoder, self._return_state = encoder, check_flag("return_state", return_state)
-        self._num_layers, self._bits_per_symbol = encoder._num_layers, encoder._num_bits_per_symbol
+        self._num_layers, self._bits_per_symbol = layers_and_bits(encoder)
         num_iter, (cn_update, cn_schedule) = check_num_iter(num_iter), check_rule(cn_update, cn_schedule)
         code, shortest = encoder.ldpc_encoder, int(min(encoder.cw_lengths))
         warn_of_encoder(code, shortest, num_iter, cn_schedule == "layered")
@@ -134,7 +135,6 @@ class SoftTBDecoder(Block):
     def call(
         self, llr: TensorLike, *, msg_v2c: TensorLike | None = None
     ) -> tf.Tensor | tuple[tf.Tensor, tf.Tensor]:
-        self._refuse_to_be_a_tb_decoder()
         keep_state = self._return_state or msg_v2c is not None
         _, posterior, state = self._decode(self._checked(llr), 0, keep_state, msg_v2c)
         return (posterior, state) if self._return_state else posterior
@@ -149,18 +149,6 @@ class SoftTBDecoder(Block):
     def resume(self, llr: TensorLike, state: TensorLike | None = None) -> tuple[DecodedBlock, tf.Tensor]:
         """`decode`, going on from `state` if there is one. It also returns the state that was reached."""
         return self._decode_block(self._checked(llr), keep_state=True, state=state)
-
-    def _refuse_to_be_a_tb_decoder(self) -> None:
-        # That receiver passes LLRs in a shape that we take, and would unpack a batch of 2 as bits and flags.
-        frame = inspect.currentframe()
-        while frame := frame and frame.f_back:
-            caller = frame.f_locals.get("self") if "__call__" in frame.f_code.co_name else None
-            if isinstance(caller, PUSCHReceiver) and caller._tb_decoder is self:
-                raise InputError(
-                    "SoftTBDecoder returns LLRs of the code bits, so it cannot be the tb_decoder of a "
-                    "PUSCHReceiver. It belongs in the loop: mimo_detector=CellFreeDetector(..., "
-                    "decoder=SoftTBDecoder(...)). Leave tb_decoder out, or give Sionna's TBDecoder."
-                )
 
     def _decode_block(
         self, llr: tf.Tensor, keep_state: bool, state: TensorLike | None
@@ -227,6 +215,8 @@ class SoftTBDecoder(Block):
             variables, reached = self._decoder.resume_variables(blocks, wanted, state)
         else:
             variables, reached = self._decoder.decode_variables(blocks, wanted), None
+        if isinstance(self._decoder, FastLDPC5GDecoder):
+            variables = refusing_gradient(FAST_DECODER, variables, blocks)
         info, code_bits = tf.split(variables, [num_info, block_length], 1)
         # [rows, identities, num_blocks * block_length]
         code_bits = tf.reshape(code_bits, [tf.shape(descrambled)[0], len(signs), num_blocks * block_length])

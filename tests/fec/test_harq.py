@@ -121,3 +121,17 @@ def test_a_graph_takes_a_version_per_codeword(decoder, jit_compile):
 def test_bad_input_is_refused_with_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_only_sionnas_decoder_has_a_gradient():
+    llr = tf.constant(random_bits(1, 256) - 0.5)
+
+    def gradient(decoder):
+        with tf.GradientTape() as tape:
+            tape.watch(llr)
+            posterior = HARQDecoder(SHORT, decoder=decoder, num_iter=1).decode(llr, 2).posterior
+        return tape.gradient(posterior, llr)
+
+    assert np.all(gradient("sionna") > 0)
+    with pytest.raises(InputError, match='decoder="sionna"'):
+        gradient("fast")

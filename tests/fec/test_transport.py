@@ -6,7 +6,6 @@ from sionna.phy.nr import (
     LayerDemapper,
     LayerMapper,
     PUSCHConfig,
-    PUSCHReceiver,
     PUSCHTransmitter,
     TBDecoder,
     TBEncoder,
@@ -107,11 +106,3 @@ def test_bad_input(two_users):
         SoftTBDecoder(TBEncoder(100, 240, 0.45, 2))
     with pytest.warns(UndecodableCodeWarning, match="k=192 and n=204"):
         SoftTBDecoder(TBEncoder(176, 204, 0.87, 2), decoder="sionna")
-
-
-def test_in_the_place_of_the_final_decoder_it_says_where_it_belongs():
-    transmitter = PUSCHTransmitter(PUSCHConfig(n_size_bwp=1))
-    receiver = PUSCHReceiver(transmitter, tb_decoder=SoftTBDecoder(transmitter))
-    x, _ = transmitter(2)
-    with pytest.raises(InputError, match=r"cannot be the tb_decoder.*mimo_detector"):
-        receiver(x, 0.01)
