@@ -35,6 +35,7 @@ nav:
       - layers.md
       - own-layers.md
       - studies.md
+      - tables.md
       - choosing.md
       - channels.md
       - data.md

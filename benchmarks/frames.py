@@ -1,69 +1,48 @@
-"""The parts of one trial, each as a graph on one core, run as the study engine runs them."""
+"""The steps of one trial, each as a graph on one core, run as a study runs them."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import tensorflow as tf
 
-from cellfree_sionna import Scenario
-from cellfree_sionna.models import chain
-from cellfree_sionna.models.transmission import Transmission
-from cellfree_sionna.numerics.compiled import using_kernels
+from cellfree_sionna import CellFreeLink
 from cellfree_sionna.numerics.kernels.runtime import one_thread_per_kernel
-from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
-from cellfree_sionna.schemes.view import View
+from cellfree_sionna.schemes.registry import RECEIVERS
 
 
-def on_one_core(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+def on_one_core(function: Callable[..., object], *arguments: object) -> Callable[[], object]:
     graph = tf.function(function, autograph=False)
 
-    def work() -> Any:
-        with (
-            using_kernels(),
-            one_thread_per_kernel(),
-            tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"),
-        ):
+    def work() -> object:
+        with one_thread_per_kernel(), tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
             return graph(*arguments)
 
     return work
 
 
-class Frame:
-    """One frame of a scenario, up to the choice of links."""
+class FirstFrame:
+    """The first frame of a drop, with each step of the pipeline ready to be run again."""
 
     def __init__(self, scenario: str, selector: str, snr_db: float) -> None:
-        transmission = Transmission(Scenario.load(scenario), "fast")
-        self._processing, self._scenario = transmission.processing, transmission.scenario
-        self._selector, self._seed = SELECTORS.parse(selector, self._scenario), tf.constant([0, 0], tf.int64)
-        self.start = on_one_core(lambda seed: transmission.draw(1, seed), self._seed)
-        self.channel = on_one_core(
-            lambda draw, seed: transmission.observe(draw, snr_db, seed), self.start(), self._seed
-        )
-        self._seen, self._truth = self.channel()
-        self.select = on_one_core(
-            lambda *a: chain.select(View(self._processing, *a), self._selector, self._truth).serving,
-            self._seen,
-            self._seed,
-        )
-        self._serving = self.select()
-        self._derived: dict[str, Any] = {}
+        self._pipeline = pipeline = CellFreeLink(scenario, selector, decoder="fast").pipeline
+        seed = tf.constant([0, 0], tf.int64)
+        drop = pipeline.drop(1, seed)
+        state = pipeline.start(drop, snr_db)
+        _, x = pipeline.transmit(state.coding, seed)
+        self._frame = pipeline.propagate(drop, state.point, drop.first, x)
+        self._selection = pipeline.select(self._frame, None)
+        self._statistics = pipeline.statistics(self._frame, self._selection)
+        self.steps = {
+            "The drop": on_one_core(pipeline.drop, 1, seed),
+            "The channel estimator": on_one_core(pipeline.operating_point, drop, tf.constant(snr_db), None),
+            "Bits, encoding and mapping": on_one_core(pipeline.transmit, state.coding, seed),
+            "Fading, pilots and estimates": on_one_core(pipeline.propagate, drop, state.point, drop.first, x),
+            "Selection": on_one_core(pipeline.select, self._frame, None),
+            "LSFD statistics and weights": on_one_core(pipeline.statistics, self._frame, self._selection),
+            "Combining, and three outer iterations": self.receive("soft-ic"),
+        }
 
-    def _step(self, function: Callable[[View], Any]) -> Callable[[], Any]:
-        def run(derived: dict[str, Any], *parts: Any) -> Any:
-            view = View(self._processing, *parts, self._selector.serves_everyone)
-            vars(view).update(derived)
-            return function(view)
-
-        return on_one_core(run, dict(self._derived), self._seen, self._seed, self._serving)
-
-    def derive(self, name: str) -> Callable[[], Any]:
-        """One property of the receiver's view. Later steps are handed its value."""
-        work = self._step(lambda view: getattr(view, name))
-        self._derived[name] = work()
-        return work
-
-    def receive(self, receiver: str) -> Callable[[], Any]:
-        scheme = RECEIVERS.parse(receiver, self._scenario)
-        return self._step(
-            lambda view: chain.receive(view, self._processing.loop, scheme, self._truth).bits_hat
-        )
+    def receive(self, receiver: str) -> Callable[[], object]:
+        pipeline = replace(self._pipeline, receiver=RECEIVERS.parse(receiver), until="bits")
+        given = self._frame, self._selection, self._statistics, None
+        return on_one_core(lambda *arguments: pipeline.receive(*arguments).bits_hat, *given)

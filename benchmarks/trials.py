@@ -10,7 +10,7 @@ from cellfree_sionna.study.running.job import Job
 from cellfree_sionna.study.running.limits import usable_cores
 from cellfree_sionna.study.running.runner import Runner
 
-from .frames import Frame
+from .frames import FirstFrame
 from .measuring import Ratio, on_threads, side_by_side
 
 _TRIALS = 3 * usable_cores()
@@ -71,16 +71,7 @@ def frames_per_drop(frames: int = 16) -> Ratio:
 def stages() -> str:
     columns = {}
     for selector in ("llsf", "llr-m", "all"):
-        frame = Frame("paper", selector, 10.0)
-        works = {
-            "Deployment, bits and encoding": frame.start,
-            "Fading, pilots and estimation": frame.channel,
-            "Selection": frame.select,
-            "Local filters": frame.derive("local"),
-            "LSFD moments": frame.derive("moments"),
-            "LSFD weights": frame.derive("lsfd_weights"),
-            "Three rounds of cancelling, demapping and decoding": frame.receive("soft-ic"),
-        }
+        works = FirstFrame("paper", selector, 10.0).steps
         parts = side_by_side(*works.values(), repeats=11)
         columns[f"`{selector}`"] = [f"{1e3 * seconds:.0f}" for seconds in (*parts, sum(parts))]
     rows = zip([*works, "**Total**"], *columns.values(), strict=True)
@@ -89,6 +80,6 @@ def stages() -> str:
 
 def receivers() -> str:
     """From the received frame to the decided bits."""
-    seconds = side_by_side(*map(Frame("paper", "all", 0.0).receive, _RECEIVERS), repeats=3)
+    seconds = side_by_side(*map(FirstFrame("paper", "all", 0.0).receive, _RECEIVERS), repeats=3)
     header = ["`paper`, all APs", *(f"`{name}`" for name in _RECEIVERS)]
     return markdown_table(header, [["ms on one core", *(f"{1e3 * each:,.0f}" for each in seconds)]])

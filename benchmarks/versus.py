@@ -21,8 +21,7 @@ _PYTHON = [sys.executable, "-c"]
 #: It prints the seconds per trial, after four trials to warm up.
 _TRIALS = """
 import sys, time, cellfree_sionna
-from cellfree_sionna.study.running.quiet import load_tensorflow
-load_tensorflow()
+from tests.conftest import load_tensorflow
 times = dict()
 note = lambda settled: times.setdefault(settled, time.perf_counter())
 cellfree_sionna.run_study("paper", sys.argv[1], {selectors}, "soft-ic", {snrs_db}, {trials}, progress=note)
