@@ -14,9 +14,16 @@ Seed = Annotated[int, Option(help="Drop i depends only on the seed and i.")]
 Decoder = Annotated[
     str, Option(help="fast (compiled kernels for the processor) or sionna (pure TensorFlow).")
 ]
+Threads = Annotated[int | None, Option(help="Run at most this many drops at once. [default: one per core]")]
 Workers = Annotated[int | None, Option(help="Start this many local dask workers, instead of using threads.")]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Use the workers of your own dask scheduler.")
+    str | None,
+    Option(
+        "--scheduler",
+        "--scheduler-file",
+        metavar="ADDRESS",
+        help="Use the workers of your own dask scheduler. Give its address or its scheduler file.",
+    ),
 ]
 Tolerance = Annotated[
     float | None,

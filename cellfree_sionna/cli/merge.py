@@ -19,5 +19,5 @@ def merge(
 
     study = load_study(out)
     study.write_summary()
-    print_summary(study.final, study.swept)
+    print_summary(study.final, study.swept, frames=study.frames)
     print(f"Wrote {out / 'summary.csv'}. Left out {repeats} records that were there already.")

@@ -47,6 +47,7 @@ def run(
     tolerance: arguments.Tolerance = None,
     decoder: arguments.Decoder = "fast",
     max_errors: Annotated[int | None, Option(help="Stop a point at this many block errors.")] = None,
+    threads: arguments.Threads = None,
     workers: arguments.Workers = None,
     scheduler: arguments.Scheduler = None,
     batch_size: Annotated[
@@ -57,24 +58,25 @@ def run(
     """Simulate error rates, goodput and spectral efficiency. The same command again resumes."""
     from ..numerics.kernels import ahead
     from ..schemes.registry import load_plugin
-    from ..study.run import run_study
     from ..study.running import quiet
     from ..study.running.sweep import checked_sweep, combinations
-    from ..study.storage.identity import folder_digest
+    from ..study.storage.scenario_hashes import folder_digest
     from . import display
 
     swept, snrs = checked_sweep(arguments.sweep(sweep or [])), arguments.snr_list(snr_db)
     settings = _base_scenario(scenario, arguments.settings(changes or []), swept)
-    scenarios = [each for _, each in combinations(settings, swept)]
+    scenarios = [each.scenario for each in combinations(settings, swept)]
     if decoder == "fast" and not (scenarios[0].frame.on_grid or workers or scheduler):
         ahead.start(scenarios[0].network.num_ap_antennas)
-    quiet.load_tensorflow()
+    quiet.load_tensorflow(use_gpus=decoder != "fast" and not (workers or scheduler))
     for source in plugin or []:
         load_plugin(source)
     selectors = selector or ["all,llsf,llr-m,llr-target"]
     out = out or Path(
         "results", f"{Path(scenario).stem}-{folder_digest(settings, seed, decoder, frames, swept)}"
     )
+
+    from ..study.run import run_study
 
     with display.progress("Trials", trials * len(scenarios)) as report:
         study = run_study(
@@ -90,6 +92,7 @@ def run(
             decoder=decoder,
             tolerance=tolerance,
             max_errors=max_errors,
+            threads=threads,
             workers=workers,
             scheduler=scheduler,
             batch_size=batch_size,
@@ -100,8 +103,10 @@ def run(
 
     final, receivers = study.final, receiver or [default_receiver(each) for each in scenarios]
     final = final[final.selector.isin(_names(selectors)) & final.receiver.isin(_names(receivers))]
-    display.print_summary(final, study.swept, tolerance)
-    print("Wrote", " and ".join(map(str, filter(None, [study.folder / "summary.csv", save_ber(study)]))))
+    display.print_summary(final, study.swept, tolerance, study.frames)
+    written = [None if study.is_summary_stale else study.folder / "summary.csv", save_ber(study)]
+    if any(written):
+        print("Wrote", " and ".join(str(path) for path in written if path))
 
 
 def _names(lists: list[str]) -> list[str]:

@@ -38,6 +38,19 @@ class MadeUpRunner:
     def run(self, task):
         return [self._record(trial, point) for trial, points in task for point in points]
 
+    def probe(self, seed, trial, points):
+        return {point: self._results(np.random.default_rng([seed, trial]), trial, point) for point in points}
+
+    def _results(self, rng, trial, point):
+        """A registered receiver is here a function of LLRs, the drop's number and the SNR."""
+        llr, receiver = rng.normal(size=(2, 4, 16)), self.job.receivers[point.receiver]
+        if self.job.link:
+            llr = llr * getattr(self.job.link.model.combiner, "regularizer", 1)
+        elif not receiver.built_in:
+            llr = receiver.target(llr, trial, point.snr_db)
+        se = rng.random(4)
+        return {"serving": se > 0.5, "llr": llr, "se": se, "se_frame": se, "bit_errors": [0], "weights": []}
+
     def _record(self, trial, point):
         job, users = self.job, self.job.scenario.network.num_users
         rng = np.random.default_rng([job.seed, trial])

@@ -7,8 +7,8 @@ import pytest
 
 from cellfree_sionna import InputError, Scenario, load_study, run_study
 from cellfree_sionna.study.storage.corrections import corrections_for
-from cellfree_sionna.study.storage.identity import folder_digest
 from cellfree_sionna.study.storage.merge import merge_studies
+from cellfree_sionna.study.storage.scenario_hashes import folder_digest
 from tests.study.made_up import record, write
 from tests.study.test_identity import contents
 from tests.support import ROOT, tiny

@@ -24,7 +24,7 @@ MESSAGE = "The receiver 'mine' failed in trial 3: " + "a long cause, " * 100
 SCRIPT = """
 import os, time
 from cellfree_sionna.cli import main
-from cellfree_sionna.study import cluster
+from cellfree_sionna.study.running import cluster
 
 def run_on_worker(*_):
     open("working", "w").close()
@@ -90,6 +90,14 @@ def test_a_workers_versions_and_warnings_arrive(run, scheduler, tmp_path, monkey
     assert Header.read(tmp_path).versions == [software_versions(), theirs]
 
 
+def test_a_worker_of_another_release_is_named(run, scheduler, tmp_path, monkeypatch):
+    """The worker shares this process, but the client has read its own version already."""
+    monkeypatch.setattr("cellfree_sionna.__version__", "0.1.0")
+    with pytest.raises(InputError, match=r"A worker has cellfree-sionna 0\.1\.0, but this run has 0\.4"):
+        run(lambda: None, scheduler=scheduler.scheduler_address)
+    assert not list(tmp_path.glob("records/*.parquet"))
+
+
 def test_a_dead_scheduler_is_named(run, tmp_path, monkeypatch):
     file, result = tmp_path / "scheduler.json", cluster._Session.result
     local = "--host=127.0.0.1", "--port=0", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
@@ -108,6 +116,7 @@ def test_a_dead_scheduler_is_named(run, tmp_path, monkeypatch):
     [("time.sleep(1000)", 130, "Interrupted."), ("os._exit(1)", 1, "Error: Several")],
 )
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal")
 def test_ctrl_c_and_dying_workers_in_a_script_without_a_main_guard(tmp_path, work, status, message):
     (tmp_path / "script.py").write_text(SCRIPT.format(work=work))
     command = sys.executable, "script.py", "run", "small", "--trials=1", "--workers=1"

@@ -1,7 +1,6 @@
 """Records of one simulation never pass for those of another. The records here are made up."""
 
 import errno
-import fcntl
 import json
 import os
 import shutil
@@ -24,8 +23,8 @@ from cellfree_sionna.scenario.section import Section
 from cellfree_sionna.study.plots import study_plots
 from cellfree_sionna.study.storage import disk, store
 from cellfree_sionna.study.storage.header import COPIES, Header
-from cellfree_sionna.study.storage.identity import folder_digest, identity
 from cellfree_sionna.study.storage.merge import merge_studies
+from cellfree_sionna.study.storage.scenario_hashes import folder_digest, identity
 from tests.study.made_up import record, write
 from tests.support import tiny
 
@@ -35,7 +34,10 @@ OTHER = tiny(power__exponent=0)
 
 def resume(folder, scenario=None):
     with store.writing(folder) as writer:
-        return writer.begin(writer.header.joined(Header.new(scenario or tiny(), 0, "fast"), str(folder)))
+        header = writer.header.joined(Header.new(scenario or tiny(), 0, "fast"), str(folder))
+        records = writer.read(header)
+        writer.begin(header)
+        return records
 
 
 def contents(folder):
@@ -236,7 +238,7 @@ def test_a_point_without_errors_is_marked_below_the_curves(tmp_path):
     ]
     figure = study_plots.rate_figure(load_study(write(tmp_path, records)).final, "snr_db", "SNR")
     figure.draw_without_rendering()
-    curve, mark, _ = figure.axes[0].lines
+    curve, mark = figure.axes[0].lines
     on_curve, (foot,) = (line.get_transform().transform(line.get_xydata()) for line in (curve, mark))
     assert (
         np.isnan(on_curve[2, 1]) and foot[1] < on_curve[:2, 1].min() and figure.axes[0].bbox.contains(*foot)
@@ -247,7 +249,7 @@ def test_without_flock_a_dead_writer_is_passed_over(tmp_path, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(fcntl, "flock", unsupported)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
     folder, marker = write(tmp_path, [record()]), tmp_path / ".lock.owner"
     with store.writing(folder), pytest.raises(InputError, match=r"\.lock\.owner"):
         resume(folder)

@@ -1,5 +1,6 @@
 """Sweeps, and the scenario's own powers. Only the first test simulates."""
 
+import json
 import shutil
 import warnings
 
@@ -13,12 +14,13 @@ from pandas.testing import assert_frame_equal
 from cellfree_sionna import CellFreeLink, InputError, load_study, run_study
 from cellfree_sionna.cli import arguments
 from cellfree_sionna.study.analysis.tables import as_csv
-from cellfree_sionna.study.storage.index import part_folder
+from cellfree_sionna.study.storage.header import Header
+from cellfree_sionna.study.storage.index import Index, part_folder
 from cellfree_sionna.study.storage.merge import merge_studies
 from tests.study.test_identity import contents
 from tests.support import tiny
 
-APS, USERS = "network.num_aps", "network.num_users"
+APS, USERS, EXPONENT = "network.num_aps", "network.num_users", "power.exponent"
 SWEEP = {APS: [8, 6], USERS: [2, 3]}
 made_up = pytest.mark.usefixtures("made_up_trials")
 
@@ -65,6 +67,31 @@ def test_an_interrupted_and_extended_sweep_gives_the_same_table(tmp_path):
     assert 0 < len(load_study(other).trials) < 32
     run(other, {USERS: [2, 3], APS: [6, 8]}, batch_size=3)
     assert (other / "summary.csv").read_text() == (whole / "summary.csv").read_text()
+
+
+@made_up
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [(0, -0.0), (0.3, 0.1 + 0.2), (0.1 + 0.2 - 0.3, 0), (np.float32(0.1), 0.1), (1 / 3, 1 - 2 / 3)],
+)
+def test_values_that_differ_in_their_rounding_pool(tmp_path, first, second):
+    run(tmp_path / "a", {EXPONENT: [first]}, 2)
+    assert list(run(tmp_path / "a", {EXPONENT: [second, first]}, 3).final.trials) == [3, 3]
+    run(tmp_path / "b", {EXPONENT: [second]}, 4, seed=1)
+    merge_studies([tmp_path / "b"], tmp_path / "a")
+    assert list(load_study(tmp_path / "a").final.trials) == [7, 7]
+    assert len(list(tmp_path.glob("a/parts/*/"))) == 1
+
+
+@made_up
+@pytest.mark.parametrize(("stored", "given"), [(-0.0, 0), (0.1 + 0.2, 0.3), (0.1 + 0.2 - 0.3, 0)])
+def test_a_value_keeps_the_spelling_that_an_earlier_release_gave_it(tmp_path, stored, given):
+    labels = {EXPONENT: stored}
+    run(part_folder(tmp_path, labels), None, 2, scenario=tiny().replace(labels))
+    Index([labels], Header.new(tiny(), 0, "fast")).write(tmp_path)
+    assert list(run(tmp_path, {EXPONENT: [given]}, 3).final.trials) == [3, 3]
+    assert str(json.loads((tmp_path / "parts.json").read_text())["parts"]) == str([labels])
+    assert len(list(tmp_path.glob("parts/*/"))) == 1
 
 
 @made_up
@@ -122,7 +149,7 @@ def test_every_combination_is_checked_first(tmp_path, sweep, message):
 def test_a_sweep_that_an_snr_defeats_is_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="network.num_users will vary at a fixed SNR"):
         run(tmp_path / "size", {USERS: [2, 3]}, 1, 0)
-    with pytest.warns(UserWarning, match="undoes the sweep of power.max_mw"):
+    with pytest.warns(UserWarning, match="undoes the differences in power.max_mw"):
         run(tmp_path / "power", {"power.max_mw": [1, 2]}, 1, 0)
     with warnings.catch_warnings(action="error"):
         run(tmp_path / "pilots", {"frame.num_pilots": [1, 2]}, 1, 0)

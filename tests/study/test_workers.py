@@ -1,6 +1,8 @@
 """Real processes, killed part-way. All of them are started here, and listen on loopback only."""
 
-import json
+import re
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,9 +15,12 @@ from pandas.testing import assert_frame_equal
 
 from cellfree_sionna import load_study, run_study
 from cellfree_sionna.scenario.template import as_toml
-from tests.support import COMMAND, cellfree, tiny
+from tests.support import COMMAND, ROOT, cellfree, tiny
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="These send POSIX signals"),
+]
 
 TRIALS = 400
 SCHEME = "llsf", "lsfd", 0
@@ -86,37 +91,37 @@ def test_a_local_worker_may_die(undisturbed, tmp_path):
     assert_frame_equal(study.trials, undisturbed)
 
 
-def test_a_separate_scheduler_runs_a_plugin(undisturbed, tmp_path):
+def test_the_manuals_job_script_runs_a_plugin_and_leaves_nothing_behind(undisturbed, tmp_path):
     (tmp_path / "tiny.toml").write_text(as_toml(tiny()))
     (tmp_path / "mine.py").write_text(
         "from cellfree_sionna import register_selector\n"
         "register_selector('mine')(lambda view: view.gain < 0)\n"
     )
-    dask, file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
-    local = [
-        "--host=127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address=127.0.0.1:0",
-        f"--scheduler-file={file}",
+    script = re.search(r"#!/bin/bash\n.*?(?=```)", (ROOT / "docs/studies.md").read_text("utf-8"), re.DOTALL)[
+        0
     ]
+    study = (
+        "tiny.toml --plugin=mine.py --selector=llsf,mine,small-cell --receiver=lsfd --snr-db=0 --trials=30"
+    )
+    python = shlex.quote(sys.executable)
+    stand_ins = f"""
+        hostname() {{ echo 127.0.0.1; }}
+        dask() {{ exec {python} -m dask "$@"; }}
+        srun() {{ "$@" --host 127.0.0.1; }}
+        cellfree() {{ {python} -m cellfree_sionna "$@"; }}
+    """
+    script = stand_ins + script.replace("paper --trials 10000", study)
     with ExitStack() as stack:
-        started(stack, *dask, "scheduler", "--port=0", *local)
-        address = json.loads(wait_for(lambda: file.exists() and file.read_text()))["address"]
-        for _ in range(2):
-            started(stack, *dask, "worker", "--nthreads=1", "--no-nanny", *local)
-        options = [
-            "--selector=llsf,mine,small-cell",
-            "--receiver=lsfd",
-            "--snr-db=0",
-            "--trials=30",
-            "--out=out",
-        ]
-        done = cellfree(
-            "run", "tiny.toml", "--plugin=mine.py", f"--scheduler={address}", *options, cwd=tmp_path
-        )
-    assert done.returncode == 0, done.stderr
-    study = load_study(tmp_path / "out")
-    assert_frame_equal(study.trials[:30], undisturbed[:30])
-    assert list(study.last_iteration("mine").bit_errors) == list(
-        study.last_iteration("small-cell").bit_errors
+        job = started(stack, shutil.which("bash"), "-c", script, cwd=tmp_path)
+        assert job.wait(200) == 0
+    assert not list(tmp_path.glob("dask-*"))
+    assert not [
+        p
+        for p in psutil.process_iter(["cwd", "cmdline"])
+        if p.info["cwd"] == str(tmp_path) and "dask" in p.info["cmdline"]
+    ]
+    found = load_study(tmp_path / "full")
+    assert_frame_equal(found.trials[:30], undisturbed[:30])
+    assert list(found.last_iteration("mine").bit_errors) == list(
+        found.last_iteration("small-cell").bit_errors
     )

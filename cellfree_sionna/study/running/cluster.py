@@ -1,53 +1,79 @@
 """Trials on dask workers: those of a scheduler, or processes started here."""
 
+import json
 import logging
+import os
 import pickle
+import re
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
+from pathlib import Path
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker, LocalCluster
 
 from ... import __version__
 from ...errors import ClusterError, InputError
+from ..storage.disk import read_whole
 from ..storage.header import software_versions
 from ..storage.records import Record
 from .job import Job, Task
 from .remote import Reply, run_on_worker
-from .workers import Workers
+from .workers import Pending, Runners, Workers
 
 _RESUME = "Finished trials are stored, and the same command resumes."
 #: A scheduler that is silent for this long counts as dead, and so do workers that were started here.
 _PATIENCE_S = 60
+_CONNECTING_S, _STARTING_S = 10, 30
+_MOST_SCHEDULER_FILE_BYTES = 10**7
+_TLS_HINT = (
+    " For TLS, dask's configuration must name distributed.comm.tls.ca-file, and the client's cert and key."
+)
 
 
 @contextmanager
 def on_dask(
-    jobs: Sequence[Job],
+    runners: Runners,
     processes: int | None,
-    scheduler: str | None,
+    scheduler: str | os.PathLike[str] | None,
     note_versions: Callable[[dict[str, str]], None],
 ) -> Iterator[Workers]:
-    pickled = {job.name: _pickled(job) for job in jobs}
     with ExitStack() as stack:
         stack.enter_context(_without_logs())
-        address = scheduler or stack.enter_context(_local_cluster(processes))
+        address = _address(scheduler) if scheduler else stack.enter_context(_local_cluster(processes))
         try:
             # dask's own table of versions would repeat our warning.
             with warnings.catch_warnings(action="ignore"):
-                client = Client(address, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot reach a dask scheduler at {address}: {error}") from None
+                client = Client(address, timeout=_CONNECTING_S, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            hint = _TLS_HINT if address.startswith("tls://") else ""
+            cause = str(error).rstrip(".")
+            raise InputError(f"Cannot reach a dask scheduler at {address}: {cause}.{hint}") from None
         stack.callback(_close, client)
-        session = _Session(client, address, pickled, note_versions, local=not scheduler)
-        yield Workers(session.submit, session.result, session.slots)
+        yield _Session(client, address, runners, note_versions, local=not scheduler)
+
+
+def _address(scheduler: str | os.PathLike[str]) -> str:
+    """As it is given, or from a scheduler file. A scheduler that is starting may not have written it yet."""
+    if isinstance(scheduler, str) and re.search(r"://|:\d+$", scheduler):
+        return scheduler
+    path, deadline = Path(scheduler).expanduser(), time.monotonic() + _STARTING_S
+    while time.monotonic() < deadline and (path.suffix == ".json" or path.is_file()):
+        with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError):
+            return str(json.loads(read_whole(path, _MOST_SCHEDULER_FILE_BYTES))["address"])
+        time.sleep(0.1)
+    raise InputError(
+        f"Cannot reach a dask scheduler at {path}: that is neither an address, such as tcp://127.0.0.1:8786, "
+        "nor a file that dask scheduler --scheduler-file has written."
+    )
 
 
 def _pickled(job: Job) -> bytes:
@@ -56,7 +82,26 @@ def _pickled(job: Job) -> bytes:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"A registered scheme cannot be sent to the workers: {error}") from None
+        raise InputError(f"Your code cannot be sent to the workers: {error}") from None
+
+
+def _for_this_version(function: Callable[..., Reply]) -> Callable[..., Reply | str]:
+    """Wrap it, so that a worker with another release names that release, and runs nothing.
+
+    The wrapper is local, and so is sent with its code. Another release may lack any of our modules.
+    """
+    pickled, version = cloudpickle.dumps(function), __version__
+
+    def trials(*arguments):  # type: ignore[no-untyped-def]
+        try:
+            import cellfree_sionna
+        except ImportError:
+            return "no cellfree-sionna"
+        if cellfree_sionna.__version__ != version:
+            return f"cellfree-sionna {cellfree_sionna.__version__}"
+        return pickle.loads(pickled)(*arguments)
+
+    return trials
 
 
 class _Session:
@@ -66,7 +111,7 @@ class _Session:
         self,
         client: Client,
         address: str,
-        pickled_jobs: dict[str, bytes],
+        runners: Runners,
         note_versions: Callable[[dict[str, str]], None],
         local: bool,
     ) -> None:
@@ -74,11 +119,9 @@ class _Session:
         self._note_versions, self._versions = note_versions, software_versions()
         self._slots, self._asked, self._staffed = 0, -float("inf"), time.monotonic()
         self._warned: set[str] = set()
-        # A task, unlike scattered data, is rebuilt by the scheduler if its worker dies.
-        with self._talking(), warnings.catch_warnings(action="ignore"):
-            self._jobs = {
-                name: client.submit(bytes, job, key=f"job-{name}") for name, job in pickled_jobs.items()
-            }
+        self._runners, self._entry = runners, _for_this_version(run_on_worker)
+        #: The latest job, by its name. The scheduler keeps an earlier one for as long as a task needs it.
+        self._sent: dict[str, Future] = {}
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
@@ -90,10 +133,18 @@ class _Session:
     def _lost(self) -> ClusterError:
         return ClusterError(f"The connection to the dask scheduler at {self._address} was lost. {_RESUME}")
 
-    def submit(self, job: Job, task: Task) -> Future:
+    def submit(self, job: Job, task: Task) -> Pending:
+        if job.name not in self._sent:
+            pickled = _pickled(self._runners.built(job))
+            # A task, unlike scattered data, is rebuilt by the scheduler if its worker dies.
+            with self._talking(), warnings.catch_warnings(action="ignore"):
+                self._sent = {job.name: self._client.submit(bytes, pickled, key=f"job-{job.name}")}
         with self._talking():
-            arguments = __version__, job.name, self._jobs[job.name], pickle.dumps(task)
-            return self._client.submit(run_on_worker, *arguments, pure=False)
+            arguments = job.name, self._sent[job.name], pickle.dumps(task)
+            return partial(self.result, self._client.submit(self._entry, *arguments, pure=False))
+
+    def settle(self) -> None:
+        """The workers have copies of the user's code."""
 
     def slots(self) -> int:
         if (now := time.monotonic()) - self._asked > 1:
@@ -108,9 +159,7 @@ class _Session:
 
     def result(self, future: Future, seconds: float) -> list[Record] | None:
         try:
-            reply: Reply = future.result(timeout=seconds)
-        except InputError:
-            raise
+            reply: Reply | str = future.result(timeout=seconds)
         except KilledWorker:
             raise ClusterError(
                 f"Several workers in a row died on the same trial. They may be out of memory. {_RESUME}"
@@ -121,6 +170,10 @@ class _Session:
             if future.status != "error":
                 raise self._lost() from error
             raise ClusterError(f"A worker failed with {type(error).__name__}: {error}. {_RESUME}") from error
+        if isinstance(reply, str):
+            raise InputError(
+                f"A worker has {reply}, but this run has {__version__}. Install the same on both."
+            )
         for message in reply.warnings:
             self._warn(message)
         if reply.refusal:

@@ -2,17 +2,19 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
 
+from ...errors import InputError
+from ..storage.index import Labels
 from ..storage.records import Record
 from ..storage.store import Writer
-from .job import Job
+from .job import Job, Task
 from .plan import Plan
-from .sweep import Labels, naming
-from .workers import Workers
+from .probes import difference_from, take_fingerprint
+from .sweep import naming
+from .workers import Pending, Runners, Workers
 
 #: Finished trials wait this long before they are on disk, or 1% of the run so far up to the second value.
 #: Many small files would be slow to read.
@@ -31,10 +33,23 @@ class Work:
     writer: Writer
     unwritten: list[Record] = field(default_factory=list)
 
+    def start(self, pool: Workers, runners: Runners) -> None:
+        """New code is probed only now, so that the probes and the trials share one link and its graphs."""
+        job = self.job
+        if job.link and job.link.is_recipe:
+            # The user's function may change a layer that the link before this one still uses.
+            pool.settle()
+            for known in job.fingerprints.values():
+                if difference := difference_from(job, runners, known):
+                    raise InputError(f"Called again, the function made a link with {difference}.")
+        if new := [take_fingerprint(job, runners, p) for p in job.own_pairs if p not in job.fingerprints]:
+            self.writer.note_fingerprints(new)
+            self.job = replace(job, fingerprints=job.fingerprints | {each.pair: each for each in new})
+
     def accept(self, records: list[Record]) -> None:
+        marks = {pair: self.job.mark(pair) for pair in self.job.pairs}
         for record in self.plan.accept(records):
-            fingerprint = self.job.fingerprints[record["selector"], record["receiver"]]
-            self.unwritten.append(record | {"fingerprint": fingerprint})
+            self.unwritten.append(record | {"fingerprint": marks[record["selector"], record["receiver"]]})
 
     def flush(self) -> None:
         records, self.unwritten = self.unwritten, []
@@ -52,11 +67,21 @@ def task_size(job: Job, trials: int, batch_size: int | None) -> int:
 
 
 def collect(
-    parts: Sequence[Work], pool: Workers, size: Callable[[Job], int], report: Callable[[], None]
+    parts: Sequence[Work],
+    pool: Workers,
+    runners: Runners,
+    size: Callable[[Job], int],
+    report: Callable[[], None],
 ) -> None:
     """All parts share one queue, so the workers start on the next while the last trials of one finish."""
-    tasks = ((part, task) for part in parts for task in part.plan.tasks(size(part.job)))
-    running = deque[tuple[Work, Any]]()
+
+    def all_tasks() -> Iterator[tuple[Work, Task]]:
+        for part in parts:
+            with naming(part.labels):
+                part.start(pool, runners)
+            yield from ((part, task) for task in part.plan.tasks(size(part.job)))
+
+    tasks, running = all_tasks(), deque[tuple[Work, Pending]]()
     started, flushed = time.monotonic(), 0.0
     try:
         while True:
@@ -65,9 +90,9 @@ def collect(
                     running.append((part, pool.submit(part.job, task)))
             if not running:
                 return
-            part, future = running[0]
+            part, pending = running[0]
             with naming(part.labels):
-                records = pool.result(future, _FLUSH_SECONDS / 2)
+                records = pending(_FLUSH_SECONDS / 2)
             if records is not None:
                 running.popleft()
                 part.accept(records)

@@ -18,6 +18,8 @@ from ...schemes.registry import (
     default_receiver,
     parse_receiver,
 )
+from ..storage.corrections import scheme_corrections
+from ..storage.fingerprint import Fingerprint, Pair, new_mark
 
 if TYPE_CHECKING:
     from .links import OwnLink
@@ -55,8 +57,9 @@ class Job:
     decoder: str
     frames: int = 1  #: per drop
     link: "OwnLink | None" = None  #: whose layers take the place of the scenario's
-    #: Of the user's code and weights, by selector and receiver. See `fingerprint`.
-    fingerprints: dict[tuple[str, str], str] = field(default_factory=dict)
+    #: Of the user's code, as far as it has been probed
+    fingerprints: dict[Pair, Fingerprint] = field(default_factory=dict)
+    leaves_gpus: bool = False  #: to other processes
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
@@ -89,9 +92,41 @@ class Job:
         check_loop_is_used(scenario, job.selectors.values())
         return job
 
+    @classmethod
+    def of_link(cls, link: "OwnLink", snrs_db: list[float | None], seed: int, frames: int) -> "Job":
+        scenario, selector, receiver, decoder, _ = link.outline
+        schemes = {selector.text: selector}, {receiver.text: receiver}
+        seed, frames = checked_seed(seed), whole_number("frames", frames, MOST_FRAMES)
+        return cls(scenario, *schemes, snrs_db, seed, decoder, frames, link)
+
+    @property
+    def device(self) -> str | None:
+        """The fast decoder's kernels run on the processor, so a GPU would only add copies to and fro."""
+        return "/CPU:0" if self.decoder == "fast" or self.leaves_gpus else None
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return [(selector, receiver) for selector in self.selectors for receiver in self.receivers]
+
     @property
     def points(self) -> list[Point]:
-        return [Point(s, r, snr) for s in self.selectors for r in self.receivers for snr in self.snrs_db]
+        return [Point(*pair, snr_db) for pair in self.pairs for snr_db in self.snrs_db]
+
+    @property
+    def own_pairs(self) -> list[Pair]:
+        """Those with code of the user's."""
+        return [
+            (selector, receiver)
+            for selector, receiver in self.pairs
+            if self.link or not (self.selectors[selector].built_in and self.receivers[receiver].built_in)
+        ]
+
+    def name_of(self, pair: Pair) -> str:
+        return "this link" if self.link else " / ".join(pair)
+
+    def mark(self, pair: Pair) -> str:
+        """What its new records hold in the column `fingerprint`."""
+        return new_mark(self.fingerprints.get(pair), scheme_corrections(self.scenario, *pair))
 
 
 def check_number_of_points(number: int) -> None:

@@ -1,9 +1,12 @@
 """How much memory a trial needs, and how many fit at once."""
 
 import os
+import sys
+
+import psutil
 
 from ...errors import InputError
-from ...readers.limits import available_bytes
+from ...readers.limits import MEMORY_VARIABLE, available_bytes
 from ...scenario import Scenario
 from ...schemes.registry import Scheme
 from .job import Job
@@ -38,10 +41,13 @@ def trial_bytes(job: Job) -> float:
     branches = max(receiver.options.get("branches", 1) for receiver in job.receivers.values())
     if frame.on_grid:
         return _slot_bytes(job.scenario, links * frame.streams_per_user, branches)
+    users, links = users * frame.streams_per_user, links * frame.streams_per_user
+    # Link adaptation may reach the highest MCS, and HARQ keeps a soft buffer of 5k values for each user.
+    frame = frame.formats[-1]
+    kept_per_pair = links * 12 * users + users * 20 * frame.k * (frame.max_transmissions > 1)
     kept_snrs = min(len(job.snrs_db), SNRS_AT_ONCE) if job.frames > 1 else 0
     return (
-        kept_snrs
-        * (aps * users * 16 * size**2 + len(job.selectors) * len(job.receivers) * links * 12 * users)
+        kept_snrs * (aps * users * 16 * size**2 + len(job.pairs) * kept_per_pair)
         + aps * users * (400 + 110 * size**2)
         + links * 100 * (users + frame.n)
         + branches * users * (100 * users + frame.num_data_symbols * 2**frame.bits_per_symbol * 60)
@@ -56,7 +62,8 @@ def _slot_bytes(scenario: Scenario, links: float, branches: int) -> float:
     pairs = network.num_aps * size * streams
     # TR 38.901 has up to 400 rays per link.
     paths = 400 if scenario.channel.urban or scenario.channel.own_model else 64 if network.scene else 0
-    drawing = pairs * paths * frame.num_ofdm_symbols * 40
+    slots = 2 if frame.direction == "downlink" else 1
+    drawing = pairs * paths * slots * frame.num_ofdm_symbols * 40
     per_element = links * 60 * (streams + size**2 + 2**frame.bits_per_symbol) + branches * streams * (
         60 * streams + 60 * 2**frame.bits_per_symbol
     )
@@ -69,7 +76,10 @@ def usable_cores() -> int:
 
 def trials_at_once(job: Job, processes: int | None = None) -> int:
     """As many as there are cores or `processes`, and as fit. A job that cannot fit is refused."""
-    need, free, network = trial_bytes(job), available_bytes(), job.scenario.network
+    # Where the trials run in this process, what it has loaded is no longer free, and is not needed again.
+    is_loaded = not processes and "tensorflow" in sys.modules
+    held = min(psutil.Process().memory_info().rss, PROCESS_BYTES) if is_loaded else 0
+    need, free, network = trial_bytes(job), available_bytes(held=held), job.scenario.network
     total = (need + PROCESS_BYTES) * (processes or 1)
     if total > free:
         smaller = "network or grid" if job.scenario.frame.on_grid else "network"
@@ -78,6 +88,7 @@ def trials_at_once(job: Job, processes: int | None = None) -> int:
         )
         raise InputError(
             f"{network.num_aps} APs and {network.num_users} users need about {total / 1e9:,.1f} GB of memory "
-            f"with these schemes, and {free / 1e9:,.1f} GB is free. Use {remedy}."
+            f"with these schemes, and {free / 1e9:,.1f} GB is free. Use {remedy}, or set "
+            f"{MEMORY_VARIABLE} to the gigabytes that the run may use."
         )
     return processes or max(1, min(usable_cores(), int((free - PROCESS_BYTES) // need)))

@@ -6,13 +6,14 @@ import warnings
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ... import __version__
 from ...errors import InputError
 from ..storage.header import software_versions
 from ..storage.records import Record
-from .fingerprint import check_arrival
+from .job import Job
 from .limits import trials_at_once
+from .probes import difference_from
 from .quiet import load_tensorflow
+from .workers import Runners
 
 if TYPE_CHECKING:
     from .runner import Runner
@@ -33,9 +34,7 @@ class Reply(NamedTuple):
     failure: str | None = None  #: any other exception
 
 
-def run_on_worker(version: str, name: str, job: bytes, task: bytes) -> Reply:
-    if version != __version__:
-        raise InputError(f"A worker has cellfree-sionna {__version__}, but the client has {version}.")
+def run_on_worker(name: str, job: bytes, task: bytes) -> Reply:
     _task.warnings = []
     reply = Reply(_versions(), _task.warnings)
     try:
@@ -53,17 +52,26 @@ def _runner(name: str, job: bytes) -> "Runner":
         if name not in _runners:
             load_tensorflow()
             _collect_warnings()
-            from .runner import Runner
-
             unpacked = pickle.loads(job)
             trials_at_once(unpacked)
             # A long-lived worker keeps the graphs of its last few jobs only.
             for old in list(_runners)[:-3]:
                 del _runners[old]
-            runner = Runner(unpacked)
-            check_arrival(unpacked, runner)
-            _runners[name] = runner
+            _runners[name] = arrived(unpacked)
         return _runners[name]
+
+
+def arrived(job: Job) -> "Runner":
+    """A worker imports modules by itself, and may find other code or untrained weights in them."""
+    runners = Runners()
+    for pair in job.own_pairs:
+        if difference := difference_from(job, runners, job.fingerprints[pair]):
+            raise InputError(
+                f"The workers cannot run {job.name_of(pair)}, which arrived there with {difference}. A "
+                "worker has its own Python, files and environment, and imports your modules anew. Run the "
+                "study without workers or a scheduler."
+            )
+    return runners.of(job)
 
 
 def _collect_warnings() -> None:
@@ -71,7 +79,7 @@ def _collect_warnings() -> None:
     if getattr(show := warnings.showwarning, "__module__", None) == __name__:
         return
 
-    def collect(message: Any, *where: Any, **more: Any) -> None:
+    def collect(message: Warning | str, *where: Any, **more: Any) -> None:
         if getattr(_task, "warnings", None) is None:
             show(message, *where, **more)
         elif str(message) not in _task.warnings:

@@ -34,7 +34,9 @@ class Runner:
                 {own.receiver.text: own.receiver},
             )
         else:
-            (transmission, layers), step_use = both_sides(job.scenario, job.decoder, "single"), StepUse({})
+            with tf.device(job.device):
+                transmission, layers = both_sides(job.scenario, job.decoder, "single")
+            step_use = StepUse({})
         assert transmission
         self._warm_up = transmission.scheduler.warm_up_frames
         self._rdtype = transmission.channel.rdtype
@@ -43,7 +45,7 @@ class Runner:
         self._pipeline = TracedPipeline(transmission, layers, *schemes, step_use, graphs=graphs, where="")
 
     def run(self, task: Task) -> list[Record]:
-        with self._at_once, one_thread_per_kernel():
+        with self._at_once, one_thread_per_kernel(), tf.device(self._job.device):
             return [record for trial, points in task for record in self._records(trial, points)]
 
     def probe(self, seed: int, trial: int, points: list[Point]) -> dict[Point, dict[str, ArrayLike]]:
@@ -51,7 +53,7 @@ class Runner:
 
         "weights" holds the variables that the frame has read.
         """
-        with self._at_once, one_thread_per_kernel():
+        with self._at_once, one_thread_per_kernel(), tf.device(self._job.device):
             return {
                 point: {
                     "serving": np.asarray(outcome.reception.serving)[-1, 0],

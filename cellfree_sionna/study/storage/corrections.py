@@ -69,9 +69,6 @@ SCHEME_CORRECTIONS = {
         _FITTED_AND_SCORED_ALIKE,
     ),
 }
-#: No scenario or built-in scheme has this format. Only a user's own code can, and its fingerprint says so.
-BLOCK_FLOATING_POINT = "block-floating-point"
-BLOCK_FLOATING_POINT_REASON = "block floating point had a wider range than O-RAN's 16-bit samples allow"
 
 
 def across_a_correction(where: object, reason: str) -> InputError:

@@ -1,6 +1,7 @@
 """`study.json`: what a folder's records were simulated from."""
 
 import json
+import math
 import platform
 import warnings
 from contextlib import suppress
@@ -18,13 +19,16 @@ from ...errors import InputError
 from ...scenario import Scenario
 from .corrections import across_a_correction, corrections_for, reasons
 from .disk import read_whole
-from .identity import file_digests, identity
+from .fingerprint import Fingerprint, Pair
+from .scenario_hashes import file_digests, identity
 
-FORMAT = 3
+FORMAT = 4
 NAME = "study.json"
 #: The header is written twice, since the records are of no use without it.
 COPIES = (NAME, f"records/{NAME}")
 MOST_BYTES = 12 * 10**9
+#: Settings that differ by less than this, or by this share, are the same.
+ROUNDING_ERROR = 1e-13
 _FIELDS: dict[str, Any] = {
     "seeds": list[int],
     "decoder": str,
@@ -59,6 +63,8 @@ class Header:
     corrections: list[str]  #: those that touch the scenario, and that the trials have
     #: The record files that carry no identity, and still belong here. None in format 1, where all do.
     format_1_records: list[str] | None = field(default_factory=list)
+    #: Of the pairs of schemes that hold code of the user's
+    fingerprints: dict[Pair, Fingerprint] = field(default_factory=dict)
 
     @classmethod
     def new(
@@ -93,7 +99,7 @@ class Header:
         for content, path in {content: path for path, content in reversed(contents.items())}.items():
             try:
                 stored = json.loads(content)
-                if (version := stored["format"]) in (1, 2, FORMAT):
+                if (version := stored["format"]) in range(1, FORMAT + 1):
                     headers.append(cls.from_stored(stored))
                     continue
             except (ValueError, KeyError, TypeError, RecursionError) as error:
@@ -115,8 +121,10 @@ class Header:
             stored |= {"files": files, "traced": bool(scenario.network.scene), "format_1_records": None}
         if stored["format"] < 3:
             stored |= {"k": scenario.frame.k_rounded_up, "frames": 1, "corrections": []}
+        listed = stored["fingerprints"] if stored["format"] >= 4 else []
         return cls(
             scenario,
+            fingerprints={each.pair: each for each in map(Fingerprint.model_validate, listed)},
             **{
                 key: TypeAdapter(kind).validate_python(stored[key], strict=True)
                 for key, kind in _FIELDS.items()
@@ -125,13 +133,15 @@ class Header:
 
     def to_stored(self) -> dict[str, Any]:
         stored = {"format": FORMAT, "scenario": self.scenario.model_dump(mode="json")}
-        return stored | {key: getattr(self, key) for key in _FIELDS}
+        fingerprints = [fingerprint.model_dump() for fingerprint in self.fingerprints.values()]
+        return stored | {key: getattr(self, key) for key in _FIELDS} | {"fingerprints": fingerprints}
 
     def to_json(self) -> bytes:
         return json.dumps(self.to_stored(), indent=1).encode()
 
     def differences(self, other: "Header") -> dict[str, tuple[Any, Any]]:
-        differences = self.scenario.differences(other.scenario)
+        settings = self.scenario.differences(other.scenario)
+        differences = {key: pair for key, pair in settings.items() if not _is_rounding(*pair)}
         if self.traced and other.traced and other.scenario.network.covariances is None:
             # A scene's channels are traced once, and kept.
             differences.pop("network.covariances", None)
@@ -160,6 +170,12 @@ class Header:
 
     def with_versions(self, versions: list[dict[str, str]]) -> "Header":
         return replace(self, versions=self.versions + [v for v in versions if v not in self.versions])
+
+
+def _is_rounding(first: object, second: object) -> bool:
+    if not (isinstance(first, float) and isinstance(second, float)):
+        return False
+    return math.isclose(first, second, rel_tol=ROUNDING_ERROR, abs_tol=ROUNDING_ERROR)
 
 
 def later_format(path: Path, version: object) -> InputError:

@@ -7,20 +7,38 @@ import hashlib
 import json
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from pydantic import TypeAdapter
 
-from ...errors import InputError
-from ..running.sweep import Labels
+from ...errors import InputError, shortened
 from . import header
 from .disk import read_whole, write_atomically
 from .header import FORMAT, Header, another_study, later_format, stray_summary
 
 LINK = "link"
+#: A swept value as the tables show it
+Label = bool | int | float | str
+#: What tells one part of a study from the others: the name of its link, and its swept values by key
+Labels = dict[str, Label]
 _COPIES = "parts.json", "parts/parts.json"
+
+
+def described(labels: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {shortened(value)}" for key, value in labels.items())
+
+
+def rounded(labels: Labels) -> frozenset[tuple[str, Label]]:
+    """The same for labels that differ only in their rounding, or in the sign of a zero."""
+
+    def plain(key: str, value: float) -> float:
+        return 0.0 if "." in key and abs(value) < header.ROUNDING_ERROR else float(f"{value:.14g}")
+
+    return frozenset((key, plain(key, v) if isinstance(v, float) else v) for key, v in labels.items())
 
 
 def is_in_parts(folder: Path) -> bool:
@@ -44,8 +62,18 @@ class Index:
 
     @property
     def keys(self) -> list[str]:
-        """The swept keys, or "link". A study of one simulation has none."""
+        """The swept keys, after "link" if there are links. A study of one simulation has none."""
         return list(self.parts[0])
+
+    @cached_property
+    def _by_value(self) -> dict[object, Labels]:
+        """Earlier releases kept values apart that differ in their rounding, so an exact match comes first."""
+        nearly = {rounded(labels): labels for labels in reversed(self.parts)}
+        return {**nearly, **{frozenset(labels.items()): labels for labels in self.parts}}
+
+    def find(self, labels: Labels) -> Labels | None:
+        """These labels as the study spells them. The name of a part's folder depends on that spelling."""
+        return self._by_value.get(frozenset(labels.items()), self._by_value.get(rounded(labels)))
 
     @classmethod
     def read(cls, folder: Path) -> "Index":
@@ -63,7 +91,7 @@ class Index:
             try:
                 stored = json.loads(content)
                 version = stored["format"]
-                index = cls._from_stored(stored) if version == FORMAT else None
+                index = cls._from_stored(stored) if version in range(3, FORMAT + 1) else None
             except (ValueError, KeyError, TypeError, RecursionError):
                 damaged.append(path)
                 continue
@@ -78,7 +106,7 @@ class Index:
         )
 
     @classmethod
-    def _from_stored(cls, stored: dict) -> "Index":
+    def _from_stored(cls, stored: dict[str, Any]) -> "Index":
         parts = TypeAdapter(list[Labels]).validate_python(stored["parts"], strict=True)
         if len({frozenset(labels) for labels in parts}) != 1 or not parts[0]:
             raise ValueError("The parts have different keys.")
@@ -102,7 +130,7 @@ class Index:
         if fixed := {key: pair for key, pair in differences.items() if key not in free}:
             raise another_study(where, fixed)
         added = [
-            {key: labels[key] for key in self.keys} for labels in other.parts if labels not in self.parts
+            {key: labels[key] for key in self.keys} for labels in other.parts if self.find(labels) is None
         ]
         seeds = sorted({*self.base.seeds, *other.base.seeds})
         return Index(self.parts + added, replace(self.base, seeds=seeds))
@@ -129,6 +157,6 @@ class Index:
 
 
 def _kind(keys: list[str]) -> str:
-    if keys == [LINK]:
-        return "a study of links"
+    if LINK in keys:
+        return "a study of links" + f" with {_kind(keys[1:])}" * (len(keys) > 1)
     return f"a sweep of {' and '.join(keys)}" if keys else "a study without a sweep"

@@ -3,7 +3,7 @@
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,16 +13,14 @@ from typing import Any
 import pyarrow as pa
 
 from ...errors import InputError
-from ..running.fingerprint import stored_fingerprints
-from ..running.limits import usable_cores
 from . import records
-from .disk import read_whole, write_atomically
+from .disk import locked, read_whole, write_atomically
+from .fingerprint import Fingerprint, check_marks
 from .format_1 import check_unmarked
 from .header import COPIES, NAME, Header, named, stray_summary
-from .lock import locked
 
 _MOST_FILE_BYTES = 2 * 10**9
-_MOST_READERS = 4
+_READERS = 4
 
 
 def _record_files(folder: Path) -> list[Path]:
@@ -36,7 +34,7 @@ def _read(folder: Path, header: Header) -> tuple[pa.Table, list[str], list[Path]
     tables, unmarked, damaged, foreign = [records.SCHEMA.empty_table()], {}, [], {}
     vouched = None if header.format_1_records is None else set(header.format_1_records)
     paths = _record_files(folder)
-    with ThreadPoolExecutor(min(usable_cores(), _MOST_READERS)) as pool:
+    with ThreadPoolExecutor(_READERS) as pool:
         files = list(
             pool.map(lambda path: records.decode(read_whole(path, _MOST_FILE_BYTES), str(path)), paths)
         )
@@ -57,7 +55,7 @@ def _read(folder: Path, header: Header) -> tuple[pa.Table, list[str], list[Path]
     for path in damaged:
         warnings.warn(f"{path} is damaged. Its trials count as missing.", stacklevel=2)
     stored = pa.concat_tables(tables)
-    stored_fingerprints(stored, folder)
+    check_marks(stored, header.fingerprints, folder)
     return stored, list(unmarked), damaged
 
 
@@ -91,11 +89,19 @@ class Writer:
             raise InputError(f"{folder} has records but no {NAME}, so their scenario is unknown.")
         if self.header is None and (folder / "summary.csv").exists():
             raise stray_summary(folder)
+        #: What `read` found: the names of the files without an identity, and the damaged files
+        self._found: tuple[list[str], list[Path]] | None = None
 
-    def begin(self, header: Header, check: Callable[[pa.Table], None] = lambda _: None) -> pa.Table:
-        """Return the stored records. Only if all belong here, and pass `check`, is anything changed."""
+    def read(self, header: Header) -> pa.Table:
+        """The stored records, which must belong to the folder's header, or else to this one."""
         stored, unmarked, damaged = _read(self.folder, self.header or header)
-        check(stored)
+        self._found = unmarked, damaged
+        return stored
+
+    def begin(self, header: Header) -> None:
+        """Write the header, and clear away what is damaged. Nothing is changed if a record is foreign."""
+        unmarked, damaged = self._found or _read(self.folder, self.header or header)[1:]
+        self._found = None
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
         for leftover in self.folder.glob("records/.*.partial"):
@@ -107,12 +113,16 @@ class Writer:
         else:
             vouched = self.header.format_1_records
         self._write_header(replace(header, format_1_records=vouched))
-        return stored
 
     def note_versions(self, versions: dict[str, str]) -> None:
         assert self.header
         if versions not in self.header.versions:
             self._write_header(self.header.with_versions([versions]))
+
+    def note_fingerprints(self, fingerprints: list[Fingerprint]) -> None:
+        assert self.header
+        known = self.header.fingerprints | {fingerprint.pair: fingerprint for fingerprint in fingerprints}
+        self._write_header(replace(self.header, fingerprints=known))
 
     def _write_header(self, header: Header) -> None:
         (self.folder / "records").mkdir(parents=True, exist_ok=True)
