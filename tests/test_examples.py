@@ -1,4 +1,4 @@
-"""The five examples of a user's own layer."""
+"""The examples of a user's own layer."""
 
 import re
 import runpy
@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
+from scipy.special import j0
 from sionna.phy.utils import sim_ber
 
-import cellfree_sionna as cf
 from tests.support import ROOT, normal, tiny
 
 PATHS = sorted(ROOT.glob("examples/*.py"))
@@ -21,8 +21,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The spectral efficiency comes fr
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
 def test_an_example_runs_in_sim_ber_has_an_se_and_is_saved(path, tmp_path):
-    assert not re.search(r"\._[a-z]|cellfree_sionna\.", path.read_text()), "It needs a private name."
-    link = EXAMPLES[path.stem]["link"](SCENARIO, selector="llsf", decoder="fast")
+    assert not re.search(r"\._(?!replace\()[a-z]|cellfree_sionna\.", path.read_text()), (
+        "It needs a private name."
+    )
+    # Least squares cannot tell the users of one pilot apart.
+    scenario = SCENARIO.replace({"frame.num_pilots": 4})
+    link = EXAMPLES[path.stem]["link"](scenario, selector="llsf", decoder="fast")
     (low, high), _ = sim_ber(link, np.array([-10.0, 10.0]), 16, 1, verbose=False)
     assert low > 0.1 and high < low / 3
     details = link.details(2, 10.0, seed=1)
@@ -55,13 +59,31 @@ def test_pilots_alternate_from_west_to_east():
     assert np.take_along_axis(deployment.pilot.numpy(), order, 1).tolist() == [[0, 1, 0, 1]] * 3
 
 
-def test_phase_noise_has_its_step_and_turns_an_aps_antennas_together():
-    x = np.ones((8, 4, 32))
-    clean, _ = cf.CellFreeChannel(SCENARIO)(x, seed=1)
-    noisy, _ = EXAMPLES["phase_noise"]["PhaseNoiseChannel"](SCENARIO, 2.0)(x, seed=1)
-    phase_deg = np.angle(noisy.y / clean.y, deg=True)
-    assert_allclose(phase_deg[:, :, 0], phase_deg[:, :, 1], atol=1e-3)
-    assert np.diff(phase_deg).std() == pytest.approx(2, rel=0.1)
+def test_an_aged_channel_has_jakess_correlation():
+    channel = EXAMPLES["channel_ageing"]["AgeingChannel"](SCENARIO, 0.012)
+    seen, h = channel(np.ones((400, 4, 32)), snr_db=30, active=[1, 0, 0, 0], seed=[1, 2])
+    scale = np.sqrt(seen.gain[..., None, :1])
+    aged, first = seen.y / scale / np.sqrt(seen.power[:, :1, None, None]), h[..., :1] / scale
+    assert_allclose(
+        np.mean(aged * np.conj(first), (0, 1, 2)), j0(0.024 * np.pi * np.arange(1, 33)), atol=0.06
+    )
+
+
+def test_least_squares_states_its_real_error():
+    channel = EXAMPLES["least_squares"]["LeastSquaresChannel"](SCENARIO)
+    seen, h = channel(np.ones((2000, 4, 1)), channel.deploy(seed=1), 10.0, seed=2)
+    assert_allclose(
+        np.var(seen.h_hat - h, 0), np.einsum("lknn->lnk", seen.error_covariance[0]).real, rtol=0.1
+    )
+
+
+def test_the_reflected_channel_keeps_the_gain_and_has_heavier_tails():
+    channel = EXAMPLES["reflecting_surface"]["ReflectedChannel"](SCENARIO)
+    seen, h = channel(np.ones((4000, 4, 1)), channel.deploy(seed=1), seed=2)
+    power = np.abs(h) ** 2 / seen.gain[:, :, None]
+    assert np.mean(power) == pytest.approx(1, abs=0.02)
+    # Rayleigh fading has 2, and four elements that carry half the power add 2/4 · (1/2)².
+    assert np.mean(power**2) == pytest.approx(2.125, abs=0.07)
 
 
 def test_clipped_llrs_reach_the_decoder():

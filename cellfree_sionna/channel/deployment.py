@@ -1,13 +1,15 @@
 """Drawing the deployments of a scenario."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
 
+from ..errors import InputError
 from ..numerics.linalg import dimensions, loaded, real_trace, safe_sqrt, scaled
 from ..numerics.seeds import Purpose, seed_for
+from ..numerics.types import Size
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
 from . import geometry
@@ -15,6 +17,9 @@ from .fading import with_line_of_sight
 from .pilots import assign_pilots
 from .power import fractional_power
 from .scattering import local_scattering
+
+#: From distances and a seed to a user's own gains in dB, or to None if the scenario's law holds
+OwnGain = Callable[[tf.Tensor, tf.Tensor], tf.Tensor | None]
 
 
 def from_covariance(scenario: Scenario, covariance: tf.Tensor) -> Deployment:
@@ -44,8 +49,9 @@ def _phasor(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
 class Site:
     """Draws the deployments of a scenario whose scene, if it has one, is already traced."""
 
-    def __init__(self, scenario: Scenario, cdtype: tf.DType) -> None:
+    def __init__(self, scenario: Scenario, cdtype: tf.DType, own_gain: OwnGain = lambda *_: None) -> None:
         self._scenario, self._cdtype, network = scenario, cdtype, scenario.network
+        self._own_gain = own_gain
         self._noise_db = 0.0 if network.over_noise else scenario.channel.noise_dbm
         self._wrap_m = network.side_m if network.wrap_around else None
         self._covariances = None
@@ -57,7 +63,7 @@ class Site:
         self._measured = network.covariances is not None or network.gains_db is not None
         self._located = network.ap_positions is not None and network.user_positions is not None
 
-    def place(self, batch: Any, seed: tf.Tensor, user_height_m: float = 0.0) -> tuple[tf.Tensor, ...]:
+    def place(self, batch: Size, seed: tf.Tensor, user_height_m: float = 0.0) -> tuple[tf.Tensor, ...]:
         """The positions of the APs and of the users, and which of the given users those are."""
         network, given = self._scenario.network, self._scenario.network.ap_positions
         if network.ap_layout == "grid":
@@ -72,7 +78,7 @@ class Site:
             users = tf.gather(users, chosen, batch_dims=1)
         return aps, users, chosen
 
-    def draw(self, batch: Any, seed: tf.Tensor) -> Deployment:
+    def draw(self, batch: Size, seed: tf.Tensor) -> Deployment:
         aps, users, chosen = self.place(batch, seed)
         if self._covariances is not None:
             covariance = tf.transpose(tf.gather(self._covariances, chosen, axis=1), [1, 0, 2, 3, 4])
@@ -87,7 +93,36 @@ class Site:
             return deployment
         return deployment._replace(ap_positions=aps, user_positions=users)
 
-    def _choose_users(self, batch: Any, seed: tf.Tensor) -> tf.Tensor:
+    def gain_at_distances_db(self, distance: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        """The gains of `draw`, for one who knows only the 3-D distances."""
+        channel, horizontal = self._scenario.channel, distance
+        if channel.path_loss == "three-slope":
+            horizontal = safe_sqrt(tf.square(distance) - self._height_difference_m() ** 2)
+        shadowing = geometry.shadowing_db(channel, dimensions(distance), seed)
+        return geometry.gain_db(channel, distance, horizontal, shadowing)
+
+    def _height_difference_m(self) -> float:
+        network = self._scenario.network
+        aps, users = (
+            np.unique(given[:, 2] if given is not None and given.shape[1] == 3 else default)
+            for given, default in ((network.ap_positions, network.ap_height_m), (network.user_positions, 0.0))
+        )
+        if len(aps) > 1 or len(users) > 1:
+            raise InputError(
+                "The three-slope path loss needs horizontal distances, which large_scale_gain cannot tell "
+                "from distance_m when the heights differ. Give all APs one height, and all users one."
+            )
+        return float(aps[0] - users[0])
+
+    def _gain_db(self, offset: tuple[tf.Tensor, ...], users: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        channel, distance = self._scenario.channel, geometry.distance_m(offset)
+        if (own := self._own_gain(distance, seed)) is not None:
+            return own
+        apart = geometry.distance_m(geometry.offsets(users, users, self._wrap_m)[:2])
+        shadowing = geometry.shadowing_db(channel, dimensions(distance), seed, apart)
+        return geometry.gain_db(channel, distance, geometry.distance_m(offset[:2]), shadowing)
+
+    def _choose_users(self, batch: Size, seed: tf.Tensor) -> tf.Tensor:
         """[batch, num_users], which of the given users take part."""
         network = self._scenario.network
         if not network.draw_users:
@@ -101,10 +136,8 @@ class Site:
         if network.gains_db is not None:
             gain_db = tf.transpose(tf.gather(network.gains_db, chosen, axis=1), [1, 0, 2])
         else:
-            seed = seed_for(seed, Purpose.SHADOWING)
-            shadowing = geometry.shadowing_db(channel, users, network.num_aps, wrap_m, seed)
-            gain_db = geometry.path_gain_db(channel, geometry.distance_m(offset)) + shadowing
-        if self._measured and not self._located:
+            gain_db = self._gain_db(offset, users, seed_for(seed, Purpose.SHADOWING))
+        if (self._measured and not self._located) or not channel.correlated_antennas:
             correlation = tf.eye(network.num_ap_antennas, dtype=self._cdtype)
         else:
             angles = _phasor(x, y), _phasor(geometry.distance_m((x, y)), z)

@@ -54,6 +54,22 @@ def line_response(direction_y: tf.Tensor, num_antennas: int) -> tf.Tensor:
     return phasor(-direction_y[..., None] * (np.arange(num_antennas) / 2))
 
 
+def as_columns(matrix: tf.Tensor) -> tf.Tensor:
+    """[..., antennas, users or pilots] → [..., users or pilots, antennas, 1], the form of one draw below."""
+    return tf.linalg.matrix_transpose(matrix)[..., None]
+
+
+def from_columns(columns: tf.Tensor) -> tf.Tensor:
+    return tf.linalg.matrix_transpose(tf.squeeze(columns, -1))
+
+
+def draw(root: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | None]:
+    """One realization h and its line of sight, if any, each [batch, num_aps, num_ap_antennas, num_users]."""
+    *links, _, columns = dimensions(root)
+    h, direct = fade(root, complex_normal([*links, columns, 1], seed, root.dtype))
+    return from_columns(h), None if direct is None else from_columns(direct)
+
+
 def fade(root: tf.Tensor, normal: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | None]:
     """h and its line of sight, [..., antennas, draws], from a CN(0, 1) value per column of `root`."""
     if (size := root.shape[3]) == root.shape[4]:

@@ -5,12 +5,15 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from ..numerics.linalg import dimensions
+from ..errors import InputError
+from ..numerics.types import Size
 from ..scenario.network import Network
 from ..scenario.settings import Channel
 
 #: The path loss law is not extended below its reference distance.
 _MIN_DISTANCE_M = 1.0
+#: The three-slope model, whose gain is Hata-COST231's for 1.9 GHz and heights of 15 and 1.65 m
+_BREAKPOINTS_M, _THREE_SLOPE_AT_1KM_DB = (10.0, 50.0), -140.7151
 
 
 def place(
@@ -51,21 +54,33 @@ def distance_m(offset: tuple[tf.Tensor, ...]) -> tf.Tensor:
     return tf.sqrt(tf.add_n([tf.square(part) for part in offset]))
 
 
-def path_gain_db(channel: Channel, distance: tf.Tensor) -> tf.Tensor:
-    decades = tf.math.log(tf.maximum(distance, _MIN_DISTANCE_M)) / math.log(10)
-    return channel.gain_at_1m_db - 10 * channel.path_loss_exponent * decades
+def gain_db(channel: Channel, distance: tf.Tensor, horizontal: tf.Tensor, shadowing: tf.Tensor) -> tf.Tensor:
+    """The path gain with its `shadowing` in dB, from the 3-D and the `horizontal` distances in metres."""
+    if channel.path_loss == "log-distance":
+        decades = _log10(tf.maximum(distance, _MIN_DISTANCE_M))
+        return channel.gain_at_1m_db - 10 * channel.path_loss_exponent * decades + shadowing
+    # Ngo et al., (52): 20 dB per decade from the first breakpoint on, and 15 dB more from the second.
+    near, far = (_log10(tf.maximum(horizontal, breakpoint) / 1000) for breakpoint in _BREAKPOINTS_M)
+    is_shadowed = tf.cast(horizontal > _BREAKPOINTS_M[1], shadowing.dtype)
+    return _THREE_SLOPE_AT_1KM_DB - 20 * near - 15 * far + shadowing * is_shadowed
+
+
+def _log10(x: tf.Tensor) -> tf.Tensor:
+    return tf.math.log(x) / math.log(10)
 
 
 def shadowing_db(
-    channel: Channel, users: tf.Tensor, num_aps: int, wrap_m: float | None, seed: tf.Tensor
+    channel: Channel, shape: list[Size], seed: tf.Tensor, users_apart_m: tf.Tensor | None = None
 ) -> tf.Tensor:
     """[batch, num_aps, num_users], independent between APs and optionally correlated between users."""
-    batch, num_users, _ = dimensions(users)
-    normal = tf.random.stateless_normal([batch, num_aps, num_users], seed, dtype=tf.float64)
+    normal = tf.random.stateless_normal(shape, seed, dtype=tf.float64)
     if channel.shadowing_distance_m:
-        apart = distance_m(offsets(users, users, wrap_m)[:2])
+        if users_apart_m is None:
+            raise InputError(
+                "channel.shadowing_distance_m needs the users' positions, which large_scale_gain lacks."
+            )
         # Users at one spot, or wrap-around, can leave this matrix without a Cholesky factor.
-        values, vectors = tf.linalg.eigh(tf.exp(-math.log(2) / channel.shadowing_distance_m * apart))
+        values, vectors = tf.linalg.eigh(tf.exp(-math.log(2) / channel.shadowing_distance_m * users_apart_m))
         root = tf.matmul(vectors * tf.sqrt(tf.nn.relu(values))[:, None], vectors, transpose_b=True)
         normal = normal @ root
     return channel.shadowing_db * normal

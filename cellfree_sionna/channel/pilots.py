@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import tensorflow as tf
 
 from ..numerics import linalg
@@ -43,6 +44,11 @@ def assign_pilots(gain: tf.Tensor, num_pilots: int) -> tf.Tensor:
 def pilot_symbols(pilot: tf.Tensor, num_pilots: int, dtype: tf.DType) -> tf.Tensor:
     """[batch, num_users, num_pilots], orthogonal sequences of unit mean power, after despreading."""
     return tf.cast(tf.one_hot(pilot, num_pilots, dtype=dtype.real_dtype) * num_pilots**0.5, dtype)
+
+
+def spreading(num_pilots: int, dtype: tf.DType) -> tf.Tensor:
+    """The unitary DFT that turns despread pilots back into samples, which all have the same power."""
+    return tf.constant(np.fft.fft(np.eye(num_pilots), norm="ortho"), dtype)
 
 
 def mmse_estimator(

@@ -8,6 +8,11 @@ from ..scenario.frame import Frame
 from .fading import phasor
 
 
+def num_time_steps(frame: Frame) -> int:
+    """The OFDM symbols that need a channel. The downlink is sent in the slot after the uplink's pilots."""
+    return frame.num_ofdm_symbols * (2 if frame.direction == "downlink" else 1)
+
+
 def frequency_response(a: tf.Tensor, tau: tf.Tensor, frame: Frame) -> tf.Tensor:
     """Sionna's `cir_to_ofdm_channel` as a matrix product, in far less memory.
 

@@ -21,7 +21,7 @@ from ..signals.deployment import Deployment
 from . import system_level
 from .deployment import Site, from_covariance
 from .generators import reseeded_generators
-from .response import frequency_response
+from .response import frequency_response, num_time_steps
 from .sample_covariance import second_moment, shrunk
 from .survey import HELD_OUT, HIGHEST_MEAN_GAIN_DB
 
@@ -44,7 +44,7 @@ class _Snapshot:
     def __init__(self, scenario: Scenario) -> None:
         self._model, self._frame, network = scenario.channel_model, scenario.frame, scenario.network
         counts = [network.num_aps, network.num_ap_antennas, network.num_users, self._frame.streams_per_user]
-        grid = [self._frame.num_ofdm_symbols, self._frame.num_subcarriers] if self._frame.on_grid else [1, 1]
+        grid = [num_time_steps(self._frame), self._frame.num_subcarriers] if self._frame.on_grid else [1, 1]
         #: Of one trial's channels
         self.shape = [*counts, *grid]
         _refuse_downlink(self._model)
@@ -166,11 +166,15 @@ class ModelChannels:
 
     doppler_hz: float | None = None
 
-    def __init__(self, scenario: Scenario, cdtype: tf.DType) -> None:
+    def __init__(self, scenario: Scenario, cdtype: tf.DType, site: Site | None = None) -> None:
         if scenario.channel_model is None:
             raise InputError(f"This scenario needs its channel_model again: {scenario.channel.own_model}.")
-        self._scenario, self._cdtype, self._site = scenario, cdtype, Site(scenario, cdtype)
+        self._scenario, self._cdtype, self._site = scenario, cdtype, site or Site(scenario, cdtype)
         self._snapshot, self._renewing = _Snapshot(scenario), threading.Lock()
+
+    @property
+    def per_link(self) -> bool:
+        return self._snapshot.per_link
 
     def check_absolute_scale(self) -> None:
         """Warn if the model has no path loss, so that real transmit powers make no sense."""
@@ -258,6 +262,6 @@ def with_channel_model(scenario: Scenario, channel_model: ChannelModel | None) -
         raise InputError(f"channel_model must be a Sionna ChannelModel, not {shortened(channel_model)}.")
     scenario = scenario.carrying(channel_model)
     # A grid is often borrowed from the scenario umi.
-    changes = {"channel.model": "rayleigh"} if scenario.channel.urban else {}
+    changes = {"channel.model": "rayleigh", "network.wrap_around": False} if scenario.channel.urban else {}
     scenario = scenario.replace(changes | {"channel.own_model": type(channel_model).__name__})
     return scenario.replace({"channel.own_model": _Snapshot(scenario).name()})

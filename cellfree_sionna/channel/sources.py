@@ -1,4 +1,4 @@
-"""Where a slot's channels come from: block fading, TR 38.901, or traced paths."""
+"""Where a slot's channels come from: TR 38.901 or traced paths."""
 
 import math
 from typing import Protocol
@@ -7,14 +7,14 @@ import numpy as np
 import tensorflow as tf
 from scipy.constants import speed_of_light
 
-from ..numerics.linalg import as_complex, dimensions
-from ..numerics.seeds import Purpose, complex_normal, seed_for
+from ..numerics.linalg import as_complex
+from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
 from . import fading
 from .deployment import Site, from_covariance
 from .raytracing import USER_HEIGHT_M
-from .response import frequency_response
+from .response import frequency_response, num_time_steps
 from .topology import moving
 from .tr38901 import UrbanModel
 
@@ -29,7 +29,7 @@ class Source(Protocol):
         """The long-term state, and the channels over the root of the noise power.
 
         Those are [batch, num_aps, num_ap_antennas, num_users, streams_per_user, symbols, subcarriers], where
-        the last two may be 1.
+        the last two may be 1. The symbols are those of `num_time_steps`, or of one slot in a data set.
 
         `seed` fixes the drop: positions, large-scale gains, pilots and powers. The channel realization
         within the drop follows from `fading_seed`, which is `seed` unless given.
@@ -42,24 +42,6 @@ def _realization_seed(seed: tf.Tensor, fading_seed: tf.Tensor | None, purpose: P
 
 def _doppler_hz(scenario: Scenario) -> float:
     return scenario.channel.speed_m_s * scenario.channel.carrier_hz / speed_of_light
-
-
-class BlockFading:
-    """The flat frame's fading, the same on every resource element."""
-
-    doppler_hz: float | None = 0.0
-
-    def __init__(self, scenario: Scenario, cdtype: tf.DType) -> None:
-        self._site = Site(scenario, cdtype)
-
-    def draw(
-        self, batch: int | tf.Tensor, seed: tf.Tensor, fading_seed: tf.Tensor | None = None
-    ) -> tuple[Deployment, tf.Tensor]:
-        deployment = self._site.draw(batch, seed)
-        *links, _, columns = dimensions(root := deployment.root)
-        fading_seed = _realization_seed(seed, fading_seed, Purpose.FADING)
-        h, _ = fading.fade(root, complex_normal([*links, columns, 1], fading_seed, root.dtype))
-        return deployment, tf.transpose(h, [0, 1, 3, 2, 4])[..., None, None]
 
 
 class Urban:
@@ -84,7 +66,7 @@ class Urban:
         motion = channel.speed_m_s, channel.indoor_probability, seed_for(seed, Purpose.MOTION)
         a, tau, gain = self._model.draw(
             moving(next(near), next(near), *motion),
-            frame.num_ofdm_symbols,
+            num_time_steps(frame),
             frame.subcarrier_spacing_hz,
             channel.always_line_of_sight,
             seed_for(seed, Purpose.FADING),
@@ -132,7 +114,7 @@ class TracedPaths:
             [batch, 1, network.num_users, 1], motion_seed, 0, 2 * math.pi, x.dtype
         )
         shift_hz = _doppler_hz(self._scenario) * (x * tf.cos(heading) + y * tf.sin(heading))
-        times = np.arange(frame.num_ofdm_symbols) / frame.subcarrier_spacing_hz
+        times = np.arange(num_time_steps(frame)) / frame.subcarrier_spacing_hz
         in_time = amplitude[..., None] * fading.phasor(shift_hz[..., None] * times)
         arrays = tf.einsum(
             "blkpn,blkpm->blnkmp",

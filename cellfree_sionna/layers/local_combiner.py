@@ -1,6 +1,6 @@
 """Local combining at the APs, (4)–(5)."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import tensorflow as tf
@@ -11,10 +11,11 @@ from ..numerics.links import Links
 from ..numerics.overrides import Output, checked_output, checks, overrides, pair_axes, step
 from ..numerics.types import TensorLike
 from ..processing.combining import local_vectors, suppressed
-from ..processing.lsfd_statistics import Sums, sum_draws, sum_stated_draws
+from ..processing.lsfd_statistics import Sampler, Sums, sum_draws, sum_stated_draws
 from ..processing.options import COMBINERS
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
+from ..signals.moments import Moments
 from ..signals.observation import Observation, Slot
 from .base import Config, Layer, given_layer, serializable
 
@@ -196,6 +197,18 @@ class LocalMMSECombiner(Layer):
             gain=checked_output(source, "gain", local.gain, rows | users | channels, self.cdtype),
             noise=checked_output(source, "noise", local.noise, rows | channels, self.rdtype),
         )
+
+    def sampled_statistics(self, sampler: Sampler) -> Moments:
+        """The LSFD statistics. Where the sampler's links ask for kernels, only a user's step leaves them."""
+        if sampler.links.compiled and not self.own_steps:
+            return sampler.in_numba(self.combiner)
+        if sampler.links.compiled and overrides(self, "combining_vectors") and not overrides(self, "call"):
+            return sampler.of_own_vectors(self._vectors_without_feedback)
+        num_symbols = sampler.observation.y.shape[3]
+        return sampler.in_tensorflow(partial(self.sums_over_realizations, num_symbols=num_symbols))
+
+    def _vectors_without_feedback(self, h_hat: tf.Tensor, error: tf.Tensor, serving: tf.Tensor) -> tf.Tensor:
+        return self._checked_vectors(h_hat, error, serving, tf.ones_like(serving, self.rdtype))
 
     def sums_over_realizations(
         self, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor, num_symbols: int

@@ -1,6 +1,5 @@
 """Large-scale fading decoding (LSFD) at the CPU, (6)–(12)."""
 
-from functools import partial
 from typing import Any
 
 import tensorflow as tf
@@ -41,9 +40,9 @@ class LSFDCombiner(Layer):
         weights: "partial" (B_k is the users that share an AP with k), "optimal" (all users) or "equal"
             (a = 1). "adaptive" takes the MMSE weights of this frame's gains, and needs no statistics.
         num_draws: Channel realizations from which `moments` estimates the statistics, a million at most.
-        compiled: Have `moments` use a compiled kernel, as it does in any link with `decoder="fast"`. That
-            gives the same values many times faster, but in single precision and without gradients. Under
-            XLA, or for a combiner with a step of its own, this setting has no effect.
+        compiled: Have `moments` use compiled kernels, as it does in any link with `decoder="fast"`. They
+            give the same values many times faster, but in single precision. Under XLA, or for a combiner
+            with a `call` of its own, this setting has no effect.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
 
     Example:
@@ -157,11 +156,7 @@ class LSFDCombiner(Layer):
         sampler = Sampler.checked(
             self.arguments(), observation, links.serving, self.num_draws, seed, compiled
         )
-        if sampler.links.compiled and not combiner.own_steps:
-            return sampler.in_numba(combiner.combiner)._replace(links=links)
-        num_symbols = sampler.observation.y.shape[3]
-        sums_of = partial(combiner.sums_over_realizations, num_symbols=num_symbols)
-        return sampler.in_tensorflow(sums_of)._replace(links=links)
+        return combiner.sampled_statistics(sampler)._replace(links=links)
 
     @entry_point
     def moments_from_draws(

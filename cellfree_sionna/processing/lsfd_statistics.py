@@ -1,19 +1,18 @@
 """The LSFD statistics, from channel realizations that are not the frame's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..channel import fading, pilots
 from ..numerics.checks import Arguments
-from ..numerics.compiled import read_only, refusing_gradient, run_kernel
-from ..numerics.kernels import moments as compiled
+from ..numerics.compiled import in_place_of, read_only, run_kernel
+from ..numerics.kernels import moments as kernels
 from ..numerics.kernels.runtime import CORES, aligned
 from ..numerics.kernels.simd import LANES
-from ..numerics.linalg import ROUNDING, abs_squared, dimensions, merge_axes, safe_sqrt, scaled
+from ..numerics.linalg import ROUNDING, abs_squared, as_complex, dimensions, merge_axes, safe_sqrt, scaled
 from ..numerics.links import Links, count
 from ..numerics.mixing import filter_outputs
 from ..numerics.seeds import Purpose, as_seed, complex_normal, seed_for
@@ -23,16 +22,26 @@ from ..numerics.types import Seed, TensorLike
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
-from ..signals.observation import Observation
-from .combining import suppressed
+from ..signals.observation import Observation, RedrawnObservation
+from .combining import local_vectors, suppressed
+from .realizations import (
+    as_float_pairs,
+    differentiable_parts,
+    kernel_arrays,
+    realizations,
+    with_differentiable_parts,
+)
 
-#: Draws are taken together up to about this many gains per batch example.
+#: TensorFlow takes realizations together up to about this many gains per batch example.
 _GAINS_AT_ONCE = 2**21
-#: The kernel draws about this many complex values at a time.
-_NORMALS_AT_ONCE = 2**22
+#: The kernels and a user's step get about this many complex values at a time.
+_VALUES_AT_ONCE = 2**22
+_KERNEL_COMBINERS = {"mr": kernels.MR, "lp-mmse": kernels.LP_MMSE, "l-mmse": kernels.L_MMSE}
 Sums = tuple[tf.Tensor, ...]
 #: Gives the combining vectors of each AP's list of users
 Vectors = Callable[[UnitNoiseFrame, Links], tf.Tensor]
+#: The same from `h_hat`, `error_covariance` and `serving`, in the shapes of the layers' steps
+OwnVectors = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tf.Tensor]
 
 
 def sum_draws(vectors: Vectors, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor) -> Sums:
@@ -106,7 +115,7 @@ def checked_draws(
 
 
 class Sampler(NamedTuple):
-    """Draws fresh fading and pilot noise for the deployment of an observation."""
+    """Sums over fresh realizations of an observation's drop. The kernels work in single precision."""
 
     observation: Observation
     frame: UnitNoiseFrame
@@ -131,19 +140,70 @@ class Sampler(NamedTuple):
 
     def in_tensorflow(self, sums_of: Callable[..., Sums]) -> Moments:
         """`sums_of` takes the last four arguments of `sum_draws`."""
-        _, num_aps, num_users = self.links.serving.shape
-        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.frame.snr.dtype)
-        most = max(1, _GAINS_AT_ONCE // (num_aps * num_users * max(num_users, 8)))
-        add_up = partial(sums_of, self.frame, self.links)
-        sums = self.summed(add_up, (tf.complex(real, real), real, real[:, 0]), most)
-        return Moments.of(self.links, sums, self.num_draws)
+        return Moments.of(self.links, self._link_sums(sums_of), self.num_draws)
 
     def summed(self, add_up: Callable[..., Sums], zeros: Sums, most: int) -> Sums:
         """The total of `add_up(h, h_hat)` over all draws, of which it gets at `most` so many at a time."""
-        group = max(size for size in range(1, min(most, 20) + 1) if self.num_draws % size == 0)
+        is_redrawn = isinstance(self.observation, RedrawnObservation)
+        group = self._group(min(most, LANES if is_redrawn else 20))
+        return self._total(lambda *both: add_up(*map(_draws_last, both)), zeros, group, compiled=False)
+
+    def in_numba(self, combiner: str) -> Moments:
+        """The statistics of a stock `combiner`, from kernels."""
+        if isinstance(self.observation, RedrawnObservation):
+            return self._in_groups(partial(self._sum_given, combiner), self._kernel_group())
+        seen, num_draws, num_pilots = self.observation, self.num_draws, self.observation.y_pilot.shape[3]
+
+        def step(error: tf.Tensor, *parts: tf.Tensor) -> tf.Tensor:
+            watched = with_differentiable_parts(seen, *parts)._replace(error_covariance=error)
+            sampler = self._replace(observation=watched, frame=watched.frame())
+            return _packed(sampler._link_sums(partial(sum_draws, partial(local_vectors, combiner))))
+
+        def on_arrays(error: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+            *parts, noise, first_link, column, pilot, perfect, key = arrays
+            root, estimator, *amplitudes = kernel_arrays(num_pilots, *parts)
+            network = root, estimator, as_float_pairs(noise), *amplitudes, pilot, first_link, column
+            sums = _sum_over_draws(network, int(key), bool(perfect), num_pilots, num_draws, combiner)
+            return _packed_arrays(sums, error.dtype)
+
+        inputs = [seen.error_covariance, *differentiable_parts(seen)]
+        constants = [*self._kernel_constants(combiner), seen.pilot, seen.perfect, self.key]
+        packed = in_place_of(step, on_arrays, inputs, self._packed_shape, constants)
+        return Moments.of(self.links, _unpacked(packed), num_draws)
+
+    def of_own_vectors(self, vectors: OwnVectors) -> Moments:
+        """The statistics of a user's `vectors`. Kernels draw the realizations for them, and add up."""
+        seen, group = self.observation, self._kernel_group()
+        error = scaled(seen.error_covariance, seen.power[:, None, :, None, None])
+        error, serving = tf.tile(error, [group, 1, 1, 1, 1]), tf.tile(self.links.serving, [group, 1, 1])
+
+        def add_up(h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
+            own = vectors(tf.reshape(h_hat, [-1, *seen.h_hat.shape[1:]]), error, serving)
+            # Maximum ratio takes the estimates that it is given for its vectors.
+            return self._sum_given("mr", h, tf.reshape(own, dimensions(h)))
+
+        return self._in_groups(add_up, group)
+
+    def _link_sums(self, sums_of: Callable[..., Sums]) -> Sums:
+        _, num_aps, num_users = self.links.serving.shape
+        real = tf.zeros([dimensions(self.links.ap)[0], num_users], self.frame.snr.dtype)
+        most = _GAINS_AT_ONCE // (num_aps * num_users * max(num_users, 8))
+        zeros = tf.complex(real, real), real, real[:, 0]
+        return self.summed(partial(sums_of, self.frame, self.links), zeros, most)
+
+    def _group(self, most: int) -> int:
+        """The most realizations at a time that leave no rest."""
+        return max(size for size in range(1, max(most, 1) + 1) if self.num_draws % size == 0)
+
+    def _kernel_group(self) -> int:
+        values_per_draw = self.observation.error_covariance.shape[1:].num_elements()
+        return self._group(min(_VALUES_AT_ONCE // values_per_draw, LANES))
+
+    def _total(self, add_up: Callable[..., Sums], zeros: Sums, group: int, compiled: bool) -> Sums:
+        """`add_up` gets h and ĥ as `realizations` gives them."""
 
         def step(first: tf.Tensor, sums: Sums) -> tuple[tf.Tensor, Sums]:
-            new = add_up(*self._draws(first, group))
+            new = add_up(*tf.unstack(realizations(self.observation, self.key, first, group, compiled)))
             return first + group, tuple(
                 tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, new, strict=True)
             )
@@ -154,92 +214,93 @@ class Sampler(NamedTuple):
         )
         return sums
 
-    def _draws(self, first: tf.Tensor, number: int) -> list[tf.Tensor]:
-        seen, deployment = self.observation, self.observation.deployment
-        batch, num_aps, num_users, size, columns = dimensions(deployment.root)
-        # The layout is the kernel's: a stream per draw, and vectors of even length.
-        shape = [batch, num_aps, num_users + seen.y_pilot.shape[3], columns + columns % 2, 2]
-        key = tf.cast(self.key, tf.uint64)[None]
-        counters = (tf.cast(tf.stack([0 * first, first + index]), tf.uint64) for index in range(number))
-        streams = [
-            tf.raw_ops.StatelessRandomNormalV2(shape=shape, key=key, counter=c, alg=1) for c in counters
-        ]
-        parts = tf.cast(tf.stack(streams, -1)[:, :, :, :columns], self.frame.snr.dtype) * 0.5**0.5
-        normal = tf.complex(parts[..., 0, :], parts[..., 1, :])
-        # [batch, num_aps, num_users, num_ap_antennas, number]
-        h, direct = fading.fade(deployment.root, normal[:, :, :num_users])
-        y_pilot = pilots.receive_pilots(
-            h, normal[:, :, num_users:, :size], seen.pilot_power, deployment.pilot
-        )
-        h_hat = fading.estimate(seen.estimator, y_pilot, direct, seen.pilot_power, deployment.pilot)
-        h_hat = tf.where(seen.perfect, h, h_hat)
-        amplitude = safe_sqrt(self.frame.snr)[:, None, :, None]
-        return [scaled(tf.transpose(merge_axes(draws), [0, 2, 1, 3]), amplitude) for draws in (h, h_hat)]
+    def _in_groups(self, packed_sums: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], group: int) -> Moments:
+        zeros = tf.zeros([dimensions(self.links.ap)[0], self._packed_shape[1]], self.frame.h.dtype)
+        (packed,) = self._total(lambda *both: (packed_sums(*both),), (zeros,), group, compiled=True)
+        return Moments.of(self.links, _unpacked(packed), self.num_draws)
 
-    def in_numba(self, combiner: str) -> Moments:
-        """The same sums for a stock `combiner`, in single precision, without gradients."""
-        seen, links = self.observation, self.links
-        noise = tf.squeeze(self.frame.noise_covariance(suppressed(combiner, links.serving)), -1)
-        matrices = merge_axes(seen.deployment.root), merge_axes(seen.estimator), noise
-        first_link = tf.pad(tf.cumsum(merge_axes(count(links.serving, 2))), [[1, 0]])
-        pilot_energy = seen.y_pilot.shape[3] * tf.math.divide_no_nan(seen.pilot_power, seen.power)
-        inputs = [
-            *(tf.stop_gradient(tf.cast(matrix, tf.complex64)) for matrix in matrices),
-            *(tf.stop_gradient(tf.cast(tf.sqrt(part), tf.float32)) for part in (seen.power, pilot_energy)),
-            *(seen.deployment.pilot, first_link, links.column, self.key, seen.perfect),
-        ]
-        settings = (
-            seen.y_pilot.shape[3],
-            self.num_draws,
-            {"mr": compiled.MR, "lp-mmse": compiled.LP_MMSE, "l-mmse": compiled.L_MMSE}[combiner],
-            ROUNDING[tf.complex64] * noise.shape[1],
-        )
-        dtypes = [tf.complex64, tf.float32, tf.float32]
-        gain, power, norm = tf.numpy_function(
-            lambda *a: _run_kernel(a, settings), inputs, dtypes, stateful=False
-        )
-        shape, real = [None, links.serving.shape[2]], self.frame.snr.dtype
-        sums = (
-            tf.cast(tf.ensure_shape(gain, shape), self.frame.h.dtype),
-            tf.cast(tf.ensure_shape(power, shape), real),
-            tf.cast(tf.ensure_shape(norm, [None]), real),
-        )
-        sources = *matrices, seen.power, seen.pilot_power
-        sums = tuple(
-            refusing_gradient("The compiled kernel of the statistics", part, *sources) for part in sums
-        )
-        return Moments.of(links, sums, self.num_draws)
+    def _sum_given(self, combiner: str, h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
+        """The `_packed` sums of a stock `combiner` over some `realizations`."""
+
+        def step(h: tf.Tensor, h_hat: tf.Tensor, error: tf.Tensor, snr: tf.Tensor) -> tf.Tensor:
+            frame, vectors = self.frame._replace(error=error, snr=snr), partial(local_vectors, combiner)
+            return _packed(sum_draws(vectors, frame, self.links, _draws_last(h), _draws_last(h_hat)))
+
+        def on_arrays(h: np.ndarray, h_hat: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+            *_, noise, first_link, column = arrays
+            _, num_aps, size, num_users = h.shape
+            given = (part.astype(np.complex64, copy=False) for part in (h, h_hat))
+            arguments = *given, as_float_pairs(noise), first_link, column, *_kernel_settings(combiner, size)
+            sums = _room_for_sums(len(column), num_users)
+            run_kernel(kernels.sum_over_given, num_aps, sums, (0,) * size, *arguments)
+            return _packed_arrays(sums, h.dtype)
+
+        inputs = [h, h_hat, self.frame.error, self.frame.snr]
+        return in_place_of(step, on_arrays, inputs, self._packed_shape, self._kernel_constants(combiner))
+
+    def _kernel_constants(self, combiner: str) -> list[tf.Tensor]:
+        """The kernels' `noise`, `first_link` and `column`."""
+        serving = self.links.serving
+        noise = tf.squeeze(self.frame.noise_covariance(suppressed(combiner, serving)), -1)
+        first_link = tf.pad(tf.cumsum(merge_axes(count(serving, 2))), [[1, 0]])
+        return [tf.stop_gradient(noise), first_link, self.links.column]
+
+    @property
+    def _packed_shape(self) -> list[int | None]:
+        return [None, 2 * self.links.serving.shape[2] + 1]
+
+
+def _draws_last(values: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(values, [1, 2, 3, 0])
+
+
+def _packed(sums: Sums) -> tf.Tensor:
+    """The three sums side by side, since a kernel stands in for a step with one result."""
+    gain, power, norm = sums
+    return tf.concat([gain, as_complex(power), as_complex(norm)[:, None]], 1)
+
+
+def _packed_arrays(sums: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    gain, power, norm = sums
+    return np.concatenate([gain.view(np.complex64), power, norm[:, None]], 1, dtype=dtype)
+
+
+def _unpacked(packed: tf.Tensor) -> Sums:
+    num_users = packed.shape[1] // 2
+    return packed[:, :num_users], tf.math.real(packed[:, num_users:-1]), tf.math.real(packed[:, -1])
+
+
+def _room_for_sums(num_links: int, num_users: int) -> tuple[np.ndarray, ...]:
+    shapes = (num_links, 2 * num_users), (num_links, num_users), (num_links,)
+    return tuple(np.empty(shape, np.float32) for shape in shapes)
+
+
+def _kernel_settings(combiner: str, num_antennas: int) -> tuple[int, float]:
+    return _KERNEL_COMBINERS[combiner], ROUNDING[tf.complex64] * num_antennas
 
 
 def _normals(key: int, aps: range, num_draws: int, count: int, size: int) -> np.ndarray:
     rows, length = -(-num_draws // LANES), 2 * count * size * LANES
     out = aligned(len(aps) * rows * length, np.dtype(np.float32)).reshape(len(aps), rows, length)
-    return read_only(run_kernel(compiled.draw_normals, len(aps), out, aps.start, key, count, size))
+    return read_only(run_kernel(kernels.draw_normals, len(aps), out, aps.start, key, count, size))
 
 
 #: All selectors and SNRs of a trial use the same numbers, and each core works on one trial.
 _kept_normals = lru_cache(maxsize=CORES)(_normals)
 
 
-def _run_kernel(inputs: tuple[np.ndarray, ...], settings: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
-    *arrays, key, perfect = inputs
-    arrays = [read_only(a).view(np.float32 if np.iscomplexobj(a) else a.dtype) for a in arrays]
-    (num_aps, num_users, size, _), (num_pilots, num_draws, *_) = arrays[0].shape, settings
-    shape, count = (len(arrays[-1]), num_users), num_users + num_pilots
-    gain, power, norm = (
-        np.empty(shape, np.complex64),
-        np.empty(shape, np.float32),
-        np.empty(shape[0], np.float32),
-    )
-    columns = arrays[0].shape[3] // 2
-    rest = (0,) * size, *arrays, bool(perfect), *settings
-    at_once = max(1, _NORMALS_AT_ONCE // (count * columns * num_draws))
+def _sum_over_draws(
+    network: Sequence[np.ndarray], key: int, perfect: bool, num_pilots: int, num_draws: int, combiner: str
+) -> tuple[np.ndarray, ...]:
+    """`network` holds the kernel's arrays from `root` to `column`."""
+    num_aps, num_users, size, width = network[0].shape
+    count, columns = num_users + num_pilots, width // 2
+    sums = _room_for_sums(len(network[-1]), num_users)
+    arguments = (0,) * size, *network, perfect, num_pilots, num_draws, *_kernel_settings(combiner, size)
+    at_once = max(1, _VALUES_AT_ONCE // (count * columns * num_draws))
+    draw = _kept_normals if at_once >= num_aps else _normals
     for first in range(0, num_aps, at_once):
         aps = range(first, min(first + at_once, num_aps))
-        normals = (_kept_normals if at_once >= num_aps else _normals)(
-            int(key), aps, num_draws, count, columns
-        )
-        run_kernel(
-            compiled.sum_over_draws, len(aps), (gain.view(np.float32), power, norm), normals, first, *rest
-        )
-    return gain, power, norm
+        normals = draw(key, aps, num_draws, count, columns)
+        run_kernel(kernels.sum_over_draws, len(aps), sums, normals, first, *arguments)
+    return sums

@@ -13,6 +13,8 @@ class Channel(Section):
 
     model: Literal["rayleigh", "rician", "umi", "uma"] = "rayleigh"
     """The fading: rayleigh, rician (with a line of sight), or on a grid umi or uma of 3GPP TR 38.901."""
+    path_loss: Literal["log-distance", "three-slope"] = "log-distance"
+    """log-distance, set by the next two keys, or the three-slope model of Ngo et al. for 1.9 GHz."""
     gain_at_1m_db: Number = Field(default=-30.5, ge=-200, le=100)
     """Channel gain at a distance of one metre."""
     path_loss_exponent: Number = Field(default=3.67, ge=0, le=10)
@@ -21,6 +23,8 @@ class Channel(Section):
     """Standard deviation of the log-normal shadowing."""
     shadowing_distance_m: Number = Field(default=0.0, ge=0, le=1e12)
     """Distance between users at which the correlation of their shadowing halves. 0: independent."""
+    correlated_antennas: bool = True
+    """An AP's antennas fade together, by the local scattering model. Otherwise they fade independently."""
     azimuth_spread_deg: Number = Field(default=15.0, ge=0, le=1e6)
     """Standard deviation of the azimuth in the local scattering model."""
     elevation_spread_deg: Number = Field(default=15.0, ge=0, le=1e6)

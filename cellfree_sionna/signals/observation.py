@@ -1,14 +1,21 @@
 """What a receiver may know of a frame: a flat one, or a slot of a resource grid."""
 
 from collections import namedtuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
+from uuid import UUID, uuid4
 
+import optree
 import tensorflow as tf
 
-from ..numerics.linalg import abs_squared
+from ..numerics.linalg import abs_squared, dimensions
 from ..numerics.symbolic import record
 from .deployment import Deployment
 from .frame import UnitNoiseFrame
+
+#: The power of a channel layer's own estimates is a mean over this many realizations.
+_DRAWS_FOR_GAIN = 32
 
 
 @record
@@ -72,6 +79,59 @@ class SplitPowerObservation(namedtuple("Fields", [*Observation._fields, "pilot_p
     """An `Observation` with a further field, since programs rely on the length of that one."""
 
     __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Redraw:
+    """A channel layer's function that draws `h` and `h_hat` anew. See `RedrawnObservation.redrawn`.
+
+    The two methods make it a constant to `tf.nest`, so that it passes into and out of a `tf.function`.
+    """
+
+    function: Callable[[Deployment, tf.Tensor, tf.Tensor, tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+    #: A study tells the constants of its graphs apart by their text, in which an address might recur.
+    identity: UUID = field(default_factory=uuid4)
+
+    def __tf_flatten__(self) -> tuple[tuple["Redraw"], tuple[()]]:
+        return (self,), ()
+
+    @classmethod
+    def __tf_unflatten__(cls, constants: tuple["Redraw"], tensors: tuple[()]) -> "Redraw":
+        return constants[0]
+
+
+# The same for Keras, whose functional models take every leaf of a result for a tensor
+optree.register_pytree_node(Redraw, lambda redraw: ((), redraw), lambda redraw, _: redraw, namespace="keras")
+
+
+@record
+class RedrawnObservation(  # type: ignore[misc]
+    namedtuple("Fields", [*Observation._fields, "pilot_power", "drop", "redraw"]), Observation
+):
+    """An `Observation` whose further realizations only its channel layer can draw.
+
+    That is so with a user's own fading or estimator. `drop` is the deployment that the fading is drawn from.
+    """
+
+    __slots__ = ()
+
+    def with_data(self, y: tf.Tensor, power: tf.Tensor) -> Observation:
+        return self._replace(y=y, power=power)
+
+    def redrawn(self, number: int, seed: tf.Tensor) -> list[tf.Tensor]:
+        """`h` and `h_hat`, each `[number, batch, num_aps, num_ap_antennas, num_users]`."""
+
+        def repeated(values: tf.Tensor) -> tf.Tensor:
+            return tf.tile(values, [number] + [1] * (values.shape.rank - 1))
+
+        lasting = self.drop, self.power, self.pilot_power, self.estimator
+        both = self.redraw.function(*tf.nest.map_structure(repeated, lasting), seed)
+        return [tf.reshape(part, [number, *dimensions(self.h_hat)]) for part in both]
+
+    def estimated_gain(self) -> tf.Tensor:
+        """E‖ĥ‖², `[batch, num_aps, num_users]`. The seed is fixed, so that all frames of a drop agree."""
+        _, h_hat = self.redrawn(_DRAWS_FOR_GAIN, tf.zeros([2], tf.int64))
+        return tf.reduce_sum(abs_squared(h_hat), (0, 3)) / _DRAWS_FOR_GAIN
 
 
 class Slot(NamedTuple):

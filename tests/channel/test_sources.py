@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 from sionna.phy.channel import RayleighBlockFading
 
-from cellfree_sionna import Scenario
+from cellfree_sionna import CellFreeChannel, Scenario
 from cellfree_sionna.channel import sources
 from cellfree_sionna.channel.sionna_models import ModelChannels, with_channel_model
 from cellfree_sionna.numerics.seeds import as_seed
@@ -35,7 +35,6 @@ def traced():
 
 
 SOURCES = {
-    "rician": lambda: sources.BlockFading(on_grid({"channel.model": "rician"}), tf.complex64),
     "umi": urban,
     "traced": traced,
     "model": lambda: ModelChannels(
@@ -54,3 +53,11 @@ def test_a_fading_seed_changes_the_channel_and_not_the_drop(name):
     for first, second in zip(drop, kept, strict=True):
         np.testing.assert_array_equal(first, second)
     assert np.all(other[..., -1, :] != h[..., -1, :])
+
+
+def test_block_fading_on_a_grid_is_drawn_anew_for_the_same_drop():
+    channel = CellFreeChannel(on_grid({"channel.model": "rician"}))
+    _, h = channel.draw_drops(2, as_seed(1))
+    same, other = (channel.draw_fading(2, as_seed(1), as_seed(seed)) for seed in (1, 2))
+    np.testing.assert_array_equal(same, h)
+    assert np.all(other != h)

@@ -1,7 +1,9 @@
-"""The LSFD moments of local filters, with one fading draw in each vector lane.
+"""The sums behind the LSFD statistics, with one channel realization in each vector lane.
 
-This is the compiled form of `detection.moments`. It takes the same random numbers, and a test holds the
-two together. Matrices arrive as float32 views of complex64.
+This is the compiled form of `processing.lsfd_statistics`. It takes the same random numbers, and a test holds
+the two together. `sum_over_draws` does all of the work. Where a user's step must run in between,
+`draw_realizations` does the first half and `sum_over_given` the second. Matrices arrive as float32 views of
+complex64.
 """
 
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .elementary import complex_normal, philox
-from .lanes import Complex, add_product, conj, dot, factorise, get, put, solve, times
+from .lanes import Complex, add_product, conj, dot, factorise, get, get_lane, put, put_lane, solve, times
 from .runtime import inlined, kernel, vectors
 from .simd import LANES, choose, lane_sum, load, spread, sqrt
 
@@ -21,21 +23,27 @@ def _entry(matrix: np.ndarray, row: int, column: int) -> Complex:
     return spread(matrix[row, 2 * column]), spread(matrix[row, 2 * column + 1])
 
 
+@inlined
+def _draw_row(out: np.ndarray, ap: int, streams: Any, key: int, count: int, size: int) -> None:
+    """`count` random vectors of `size` each for one AP, with a stream per lane."""
+    pairs = (size + 1) // 2
+    for vector in range(count):
+        for pair in range(pairs):
+            a, b, c, d = philox((ap * count + vector) * pairs + pair, streams, key)
+            put(out, vector * size + 2 * pair, complex_normal(a, b))
+            if 2 * pair + 1 < size:
+                put(out, vector * size + 2 * pair + 1, complex_normal(c, d))
+
+
 @kernel
 def draw_normals(
     start: int, stop: int, out: np.ndarray, first_ap: int, key: int, count: int, size: int
 ) -> None:
     """Fill [APs, draws / 16, ·] with `count` random vectors of `size` each: a stream per draw."""
-    draws, pairs = np.arange(out.shape[1] * LANES, dtype=np.uint32), (size + 1) // 2
+    draws = np.arange(out.shape[1] * LANES, dtype=np.uint32)
     for ap in range(start, stop):
         for row in range(out.shape[1]):
-            stream, target = load(draws, row), out[ap, row]
-            for vector in range(count):
-                for pair in range(pairs):
-                    a, b, c, d = philox(((first_ap + ap) * count + vector) * pairs + pair, stream, key)
-                    put(target, vector * size + 2 * pair, complex_normal(a, b))
-                    if 2 * pair + 1 < size:
-                        put(target, vector * size + 2 * pair + 1, complex_normal(c, d))
+            _draw_row(out[ap, row], first_ap + ap, load(draws, row), key, count, size)
 
 
 @inlined
@@ -97,17 +105,28 @@ def _add_lines_of_sight(
 
 
 @inlined
-def _estimate(
+def _realize(
+    root: np.ndarray,
     estimator: np.ndarray,
     amplitude: np.ndarray,
+    pilot_gain: np.ndarray,
     pilot: np.ndarray,
+    normals: np.ndarray,
     users: np.ndarray,
+    h: np.ndarray,
+    estimates: np.ndarray,
     received: np.ndarray,
-    out: np.ndarray,
 ) -> None:
-    size = estimator.shape[1]
+    """One AP's channels `h`, and the `estimates` of those of `users`."""
+    size = root.shape[1]
+    rician, known_phase = root.shape[2] > 2 * size, estimator.shape[2] > 2 * size
+    _fade(root, amplitude, pilot_gain, pilot, normals, h, received)
+    if rician and not known_phase:
+        _add_lines_of_sight(root, amplitude, pilot_gain, pilot, normals, h, False, estimates, received)
     for user in users:
-        _apply(estimator[user], amplitude[user], received, pilot[user] * size, out, user * size)
+        _apply(estimator[user], amplitude[user], received, pilot[user] * size, estimates, user * size)
+    if known_phase:
+        _add_lines_of_sight(root, amplitude, pilot_gain, pilot, normals, h, True, estimates, received)
 
 
 @inlined
@@ -120,9 +139,13 @@ def _filter(
     loading: float,
     valid: int,
     weights: np.ndarray,
+    norm: np.ndarray,
     matrix: np.ndarray,
 ) -> None:
-    """One AP's filters for `users`, which suppress the users `known`. Lanes not `valid` get zeros."""
+    """One AP's vectors for `users`, which suppress the users `known`. Their powers are added to `norm`.
+
+    Lanes that are not `valid` get zeros.
+    """
     size = len(noise)
     if combiner != MR:
         for row in range(size):
@@ -139,6 +162,9 @@ def _filter(
             put(weights, slot * size + antenna, times(value, choose(valid, 1.0, 0.0)))
         if combiner != MR:
             solve(matrix, size, weights, slot * size)
+        for index in range(2 * size * slot, 2 * size * (slot + 1)):
+            part = load(weights, index)
+            norm[slot] += lane_sum(part * part)
 
 
 @inlined
@@ -191,7 +217,6 @@ def sum_over_draws(
     h, room = vectors(rows * width).reshape(rows, -1), vectors(rows * width)
     estimates, received, scratch = vectors(width), vectors(2 * num_pilots * size), vectors(2 * size * size)
     everyone = np.arange(num_users, dtype=np.int32)
-    rician, known_phase = root.shape[3] > 2 * size, estimator.shape[3] > 2 * size
     for ap in range(first_ap + start, first_ap + stop):
         first, last, example = first_link[ap], first_link[ap + 1], ap // (len(root) // len(pilot))
         if first == last:
@@ -199,20 +224,98 @@ def sum_over_draws(
         users = everyone[column[first:last]]
         known = everyone if combiner == L_MMSE else users
         weights = room[: rows * len(users) * 2 * size * LANES].reshape(rows, -1)
-        norm[first:last] = 0
+        norms = norm[first:last]
+        norms[:] = 0
+        sent, louder, pilots = amplitude[example], pilot_gain[example], pilot[example]
         for row in range(rows):
-            sent, louder, pilots = amplitude[example], pilot_gain[example], pilot[example]
-            roots, drawn = root[ap], normals[ap - first_ap, row]
-            _fade(roots, sent, louder, pilots, drawn, h[row], received)
-            if rician and not known_phase:
-                _add_lines_of_sight(roots, sent, louder, pilots, drawn, h[row], False, estimates, received)
-            _estimate(estimator[ap], sent, pilots, known, received, estimates)
-            if known_phase:
-                _add_lines_of_sight(roots, sent, louder, pilots, drawn, h[row], True, estimates, received)
+            drawn = normals[ap - first_ap, row]
+            _realize(root[ap], estimator[ap], sent, louder, pilots, drawn, known, h[row], estimates, received)
             valid = (1 << min(LANES, num_draws - row * LANES)) - 1
             h_hat = h[row] if perfect else estimates
-            _filter(h_hat, noise[ap], users, known, combiner, loading, valid, weights[row], scratch)
-            for index in range(2 * size * len(users)):
-                part = load(weights[row], index)
-                norm[first + index // (2 * size)] += lane_sum(part * part)
+            _filter(h_hat, noise[ap], users, known, combiner, loading, valid, weights[row], norms, scratch)
+        _sum_gains(h, weights, size, gain[first:last], power[first:last])
+
+
+@kernel
+def draw_realizations(
+    start: int,
+    stop: int,
+    out: np.ndarray,
+    root: np.ndarray,
+    estimator: np.ndarray,
+    amplitude: np.ndarray,
+    pilot_gain: np.ndarray,
+    pilot: np.ndarray,
+    perfect: bool,
+    num_pilots: int,
+    key: int,
+    first_draw: int,
+) -> None:
+    """Write h and ĥ of `sum_over_draws` to `out`, [2, at most 16 draws, all APs, antennas, users]."""
+    size, num_users = out.shape[3:]
+    count, columns = num_users + num_pilots, root.shape[3] // 2
+    h, estimates = vectors(2 * num_users * size), vectors(2 * num_users * size)
+    normals, received = vectors(2 * count * columns), vectors(2 * num_pilots * size)
+    everyone = np.arange(num_users, dtype=np.int32)
+    draws = np.arange(first_draw, first_draw + LANES, dtype=np.uint32)
+    for ap in range(start, stop):
+        example = ap // (len(root) // len(pilot))
+        sent, louder, pilots = amplitude[example], pilot_gain[example], pilot[example]
+        _draw_row(normals, ap, load(draws, 0), key, count, columns)
+        _realize(root[ap], estimator[ap], sent, louder, pilots, normals, everyone, h, estimates, received)
+        _from_lanes(h, ap, out[0])
+        _from_lanes(h if perfect else estimates, ap, out[1])
+
+
+@inlined
+def _from_lanes(lanes: np.ndarray, ap: int, out: np.ndarray) -> None:
+    num_draws, _, size, num_users = out.shape
+    for draw in range(num_draws):
+        for antenna in range(size):
+            row = out[draw, ap, antenna]
+            for user in range(num_users):
+                row[user] = get_lane(lanes, user * size + antenna, draw)
+
+
+@inlined
+def _to_lanes(given: np.ndarray, ap: int, users: np.ndarray, lanes: np.ndarray) -> None:
+    num_draws, _, size, _ = given.shape
+    for draw in range(num_draws):
+        for antenna in range(size):
+            row = given[draw, ap, antenna]
+            for user in users:
+                put_lane(lanes, user * size + antenna, draw, row[user])
+
+
+@kernel
+def sum_over_given(
+    start: int,
+    stop: int,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    antennas: tuple[int, ...],
+    given_h: np.ndarray,
+    given_h_hat: np.ndarray,
+    noise: np.ndarray,
+    first_link: np.ndarray,
+    column: np.ndarray,
+    combiner: int,
+    loading: float,
+) -> None:
+    """The sums of `sum_over_draws` for given h and ĥ, each [at most 16 draws, all APs, antennas, users]."""
+    (gain, power, norm), num_users, size = out, given_h.shape[3], len(antennas)
+    width, valid = 2 * num_users * size, (1 << len(given_h)) - 1
+    h, h_hat, scratch = vectors(width).reshape(1, -1), vectors(width), vectors(2 * size * size)
+    weights = vectors(width).reshape(1, -1)
+    everyone = np.arange(num_users, dtype=np.int32)
+    for ap in range(start, stop):
+        first, last = first_link[ap], first_link[ap + 1]
+        if first == last:
+            continue
+        users = everyone[column[first:last]]
+        known = everyone if combiner == L_MMSE else users
+        norms = norm[first:last]
+        norms[:] = 0
+        _to_lanes(given_h, ap, everyone, h[0])
+        _to_lanes(given_h_hat, ap, known, h_hat)
+        _filter(h_hat, noise[ap], users, known, combiner, loading, valid, weights[0], norms, scratch)
         _sum_gains(h, weights, size, gain[first:last], power[first:last])
