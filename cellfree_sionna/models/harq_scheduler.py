@@ -93,7 +93,7 @@ class HARQScheduler:
         state = state._replace(buffer=self._buffer_after(state, reception.llr[-1], finished))
         if self._adaptation and state.history:
             history = self._adaptation.learn(
-                state.history, self._stated_sinr(reception), is_first, failed
+                state.history, self._per_user(reception.first_sinr), is_first, failed
             )
             index = tf.where(finished, self._adaptation.choose(history), state.index)
             state = state._replace(index=index, history=history)
@@ -123,15 +123,11 @@ class HARQScheduler:
         combined = self._code(state).combine(descrambled(llr) if self._frame.scrambling else llr)
         return tf.where(finished[..., None], tf.zeros_like(combined), combined)
 
-    def _stated_sinr(self, reception: Reception) -> tf.Tensor:
+    def _per_user(self, sinr: tf.Tensor | None) -> tf.Tensor | None:
         """[batch, num_users], the SINR that has the mean rate of a user's streams."""
-        frame, sinr = self._frame, reception.first_sinr
         if sinr is None:
-            # A receiver that adds up the APs' LLRs has no SINR but that of its bound.
-            assert reception.se is not None
-            symbols_per_use = frame.streams_per_user * frame.num_data_symbols / frame.coherence_length
-            return 2 ** (reception.se / symbols_per_use) - 1
-        rates = tf.reshape(tf.math.log1p(sinr), [dimensions(sinr)[0], -1, frame.streams_per_user])
+            return None
+        rates = tf.reshape(tf.math.log1p(sinr), [dimensions(sinr)[0], -1, self._frame.streams_per_user])
         return tf.math.expm1(tf.reduce_mean(rates, 2))
 
     def _of(self, setting: str, state: Processes) -> tf.Tensor:

@@ -18,6 +18,8 @@ import tensorflow as tf
 _OWN_STEP_DB, _COMMON_STEP_DB = 0.5, 1.0
 #: The steps have halved after this many ACKs, and stop shrinking at this share of the first.
 _HALVING_ACKS, _LEAST_SHARE = 10.0, 0.1
+#: Where the receiver states no SINR, the outer loop must find each user's level alone, with larger steps.
+_HASTE_WITHOUT_SINR = 3.0
 #: The prediction stays this close to the table, so that a user at either end winds up no offset.
 _OVERSHOOT_DB = 2.0
 _LEAST_SINR = 1e-3
@@ -53,13 +55,16 @@ class LinkAdaptation:
         return tf.gather(self._useful, carried)
 
     def learn(
-        self, history: History, sinr: tf.Tensor, is_first: tf.Tensor, failed: tf.Tensor
+        self, history: History, sinr: tf.Tensor | None, is_first: tf.Tensor, failed: tf.Tensor
     ) -> History:
         """Take in a frame's stated SINRs, and whose first transmission has failed."""
         # The first frame's MCS was a guess, so its ACK says nothing of the offset.
         heeded = tf.cast(is_first & (history.num_frames > 0), tf.float32)
-        history = self._with_ack(history, heeded, tf.cast(failed, tf.float32))
+        haste = _HASTE_WITHOUT_SINR if sinr is None else 1.0
+        history = self._with_ack(history, heeded, tf.cast(failed, tf.float32), haste)
         num_frames = history.num_frames + 1
+        if sinr is None:
+            return history._replace(num_frames=num_frames)
         sinr_db = 10 / math.log(10) * tf.math.log(tf.maximum(tf.cast(sinr, tf.float32), _LEAST_SINR))
         # Welford's running mean and variance
         mean_db = history.mean_db + (sinr_db - history.mean_db) / num_frames
@@ -70,7 +75,7 @@ class LinkAdaptation:
         deviation_db = tf.sqrt(tf.nn.relu(history.squares_db) / tf.maximum(history.num_frames - 1, 1))
         return history.mean_db + self._quantile * deviation_db
 
-    def _with_ack(self, history: History, heeded: tf.Tensor, failed: tf.Tensor) -> History:
+    def _with_ack(self, history: History, heeded: tf.Tensor, failed: tf.Tensor, haste: float) -> History:
         # At the target, this has the mean 0 and the variance 1.
         surprise = heeded * (self._target - failed) / math.sqrt(self._target * (1 - self._target))
         inner_db, lowest_db, highest_db = self._inner_db(history), self._needed_db[0], self._needed_db[-1]
@@ -79,7 +84,7 @@ class LinkAdaptation:
         free = heeded * tf.cast((predicted_db > lowest_db) & (predicted_db < highest_db), tf.float32)
         common = tf.reduce_sum(free * surprise, 1, True) / tf.maximum(tf.reduce_sum(free, 1, True), 1)
         share = tf.maximum(_HALVING_ACKS / (_HALVING_ACKS + history.num_acks), _LEAST_SHARE)
-        step_db = share * (_OWN_STEP_DB * surprise + _COMMON_STEP_DB * common)
+        step_db = haste * share * (_OWN_STEP_DB * surprise + _COMMON_STEP_DB * common)
         # A step may not lead further beyond the table.
         least_db = tf.minimum(lowest_db - _OVERSHOOT_DB - predicted_db, 0)
         most_db = tf.maximum(highest_db + _OVERSHOOT_DB - predicted_db, 0)

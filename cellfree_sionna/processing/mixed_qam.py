@@ -57,7 +57,9 @@ class MixedQAM:
             rows.append(tf.cast(tf.where(self.bits_of_row == bits)[:, 0], tf.int32))
             own = tf.reshape(tf.gather(by_symbol, rows[-1])[..., :bits], [-1, num_symbols * bits])
             changed = change(own, *(tf.gather(values, rows[-1]) for values in of_rows))
-            parts.append(tf.pad(tf.reshape(changed, [-1, num_symbols, bits]), [[0, 0], [0, 0], [0, room - bits]]))
+            parts.append(
+                tf.pad(tf.reshape(changed, [-1, num_symbols, bits]), [[0, 0], [0, 0], [0, room - bits]])
+            )
         return tf.reshape(tf.dynamic_stitch(rows, parts), [-1, llr.shape[1]])
 
     def map(self, code_bits: tf.Tensor) -> tf.Tensor:
