@@ -87,11 +87,6 @@ class Scheme:
         return self.options.get("bits") is not None
 
     @property
-    def takes_mixed_modulations(self) -> bool:
-        """For a receiver, whether each user may have a modulation of its own. Every selector allows that."""
-        return self.traits.mixed_modulations and not self.quantizes
-
-    @property
     def central_combiner(self) -> str:
         """For a centralized receiver, its combiner by the name that `spectral_efficiency` gives it."""
         name = self.options.get("combiner", "mmse") if self.built_in else "mmse"
@@ -205,7 +200,14 @@ def parse_receiver(text: str, scenario: Scenario) -> Scheme:
             f"'{name}' is a {other.kind}, and frame.direction is {scenario.frame.direction}. "
             f"Name a {own.kind}: {', '.join(own.entries)}."
         )
-    return own.parse(text, scenario)
+    scheme = own.parse(text, scenario)
+    if scenario.frame.is_adaptive and not scheme.traits.mixed_modulations:
+        able = (name for name, entry in own.entries.items() if entry.traits.mixed_modulations)
+        raise InputError(
+            f"The {own.kind} '{scheme.text}' needs one modulation for all users, but frame.target_bler gives "
+            f"each its own. Fix frame.mcs, or use one of {', '.join(able)}."
+        )
+    return scheme
 
 
 def check_loop_is_used(scenario: Scenario, selectors: Iterable[Scheme]) -> None:

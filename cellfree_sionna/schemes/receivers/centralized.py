@@ -33,7 +33,7 @@ def centralized_ic(
     return detect
 
 
-@built_in(reads=(), iterative=False)
+@built_in(reads=(), iterative=False, mixed_modulations=True)
 def genie_ic(view: View) -> Detector:
     """Knows the true channel and the other users' symbols. It cancels them, and combines by maximum ratio."""
     assert view.genie

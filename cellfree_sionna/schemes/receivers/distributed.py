@@ -37,14 +37,20 @@ def lsfd(view: View, *, bits: Bits | None = None) -> Detector:
     return lambda feedback: cancel_and_demap(view, combined, feedback, sent)
 
 
-@built_in(reads=(*DEMAPPING, "combiner"), iterative=False, distributed=True)
+@built_in(reads=(*DEMAPPING, "combiner"), iterative=False, distributed=True, mixed_modulations=True)
 def llr_sum(view: View, *, bits: Bits = 3) -> Detector:
     """Each link sends its LLRs in `bits` each, and needs no gains or noise term. Nothing is cancelled."""
-    llr = view.demap(view.local.alone())
-    arrived = view.fronthaul.send_samples(llr, view.fronthaul.aps_of(view.links), bits).values
+    links, loop = view.links, view.loop.of_links(view.links)
+    llr = loop.demap(view.local.alone())
+
+    def send(llr: tf.Tensor, ap: tf.Tensor) -> tf.Tensor:
+        return view.fronthaul.send_samples(llr, ap, bits).values
+
+    arrived = loop.on_code_bits(send, llr, view.fronthaul.aps_of(links))
     # An LLR stands for the mean of its cell, which is the unbiased value less the distortion's share.
-    total = view.links.sum_per_user(arrived) * (1 - lloyd_max(bits).distortion)
-    return lambda _: Detection(total, count(view.serving, (1, 2), tf.float64) * llr.shape[1] / 2)
+    total = links.sum_per_user(arrived) * (1 - lloyd_max(bits).distortion)
+    num_llrs = count(loop.on_code_bits(tf.ones_like, llr), 1, tf.float64)
+    return lambda _: Detection(total, tf.reduce_sum(links.sum_per_user(num_llrs), 1) / 2)
 
 
 @built_in(
