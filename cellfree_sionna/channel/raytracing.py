@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from ..errors import InputError
 from ..scenario import Scenario
 from .scene import Scene, all_triangles, load_scene, ray_tracer, rebuild_around
-from .scene import roofs as roofs
 
 #: `sionna.rt.Paths`
 Paths: TypeAlias = Any

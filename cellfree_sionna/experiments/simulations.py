@@ -1,5 +1,6 @@
 """What the figures share: their studies, in one folder per scenario, and the comparison of schemes."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..scenario import Scenario
+from ..schemes.unread import UnreadKeyWarning
 from ..study.results import Study
 from ..study.run import run_study
 
@@ -54,7 +56,9 @@ class Simulations:
         name = "_".join([scenario, *changed])
         folder, settings = self.out / "studies" / name, Scenario.load(scenario, changes)
         for selectors, receivers in groups:
-            with self.progress(name, self.trials) as report:
+            # The groups share one scenario on purpose, also those that do not read one of its keys.
+            quietly = warnings.catch_warnings(action="ignore", category=UnreadKeyWarning)
+            with quietly, self.progress(name, self.trials) as report:
                 run_study(
                     settings,
                     folder,

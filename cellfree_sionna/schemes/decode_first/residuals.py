@@ -7,7 +7,6 @@ occupy in the long term, and the CPU estimates the channels itself, from the pil
 
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from ...channel import pilots
@@ -55,11 +54,6 @@ def _block(view: View) -> Observation:
     return view.observation
 
 
-def spreading(view: View) -> tf.Tensor:
-    """The unitary DFT that turns despread pilots back into samples, which all have the same power."""
-    return tf.constant(np.fft.fft(np.eye(view.num_pilots), norm="ortho"), view.observation.y.dtype)
-
-
 def without_decoded_users(view: View, aps: DecodingAps) -> tf.Tensor:
     """Each AP's pilots and data, less the least-squares fit of its decoded users' sequences.
 
@@ -70,10 +64,11 @@ def without_decoded_users(view: View, aps: DecodingAps) -> tf.Tensor:
     data = view.demapper.soft_symbols(certain(words, seen.power.dtype)).mean
     amplitude = safe_sqrt(tf.math.divide_no_nan(seen.pilot_power, seen.power))[..., None]
     despread = scaled(pilots.pilot_symbols(seen.pilot, view.num_pilots, seen.y.dtype), amplitude)
-    pilot = despread @ spreading(view)
+    spreading = pilots.spreading(view.num_pilots, seen.y.dtype)
+    pilot = despread @ spreading
     # [all APs, most decoded users, num_samples] and [all APs, antennas, num_samples]
     sequences = tf.cast(decoded.to_lists(tf.concat([decoded.of_user(pilot), data], 1)), tf.complex128)
-    received = tf.concat([seen.y_pilot @ spreading(view), seen.y], 3)
+    received = tf.concat([seen.y_pilot @ spreading, seen.y], 3)
     samples = tf.cast(merge_axes(received), tf.complex128)
     gram = tf.matmul(sequences, sequences, adjoint_b=True)
     gram = tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) + _RIDGE)
@@ -100,7 +95,7 @@ def samples_at_cpu(view: View, claims: tf.Tensor, description: Description) -> S
         root=root, covariance=matmul(root, root, adjoint_b=True, compiled=view.compiled)
     )
     estimator, error = pilots.mmse_estimator(there, seen.pilot_power, view.num_pilots, view.compiled)
-    y_pilot = tf.matmul(z[..., : view.num_pilots], tf.cast(spreading(view), z.dtype), adjoint_b=True)
+    y_pilot = tf.matmul(z[..., : view.num_pilots], pilots.spreading(view.num_pilots, z.dtype), adjoint_b=True)
     own_pilot = tf.linalg.matrix_transpose(y_pilot)[..., None]
     # [batch, num_aps, num_users, antennas]
     h_hat = pilots.estimate_channel(estimator, own_pilot, seen.pilot)[..., 0]

@@ -45,6 +45,11 @@ def decode_first(
     """
     if under_xla():
         raise InputError("decode-first decides from the data what to compute, so it cannot run under XLA.")
+    if view.layers.scenario and view.layers.scenario.frame.max_transmissions > 1:
+        raise InputError(
+            "decode-first hands the CPU decoded bits in place of LLRs, which a soft buffer must not add up. "
+            "Set frame.max_transmissions = 1, or use another receiver."
+        )
     budget = None if capacity is None else Budget(view.fronthaul, capacity, view.selector_traffic)
     decoding_aps = DecodingAps(view, strongest_links(view, aps), budget)
     known = decoding_aps.deliver()
