@@ -6,7 +6,7 @@ from ...numerics.linalg import dimensions
 from ...numerics.seeds import Purpose, seed_for
 from ...processing import ranking
 from ...processing.options import SHARE, Cap, LinksPerUser, Share
-from ...signals.observation import Slot
+from ...signals.observation import RedrawnObservation, Slot
 from ..traits import ESTIMATES, built_in
 from ..view import View
 
@@ -60,7 +60,7 @@ def lecg(view: View, *, share: Share | None = None, aps_per_user: LinksPerUser |
 def _estimate_power(view: View) -> tf.Tensor:
     """tr(R − C), on one scale for all users. `view.estimated_gain` may lack a factor per user."""
     seen = view.observation
-    if isinstance(seen, Slot):
+    if isinstance(seen, Slot | RedrawnObservation):
         return view.estimated_gain
     power = tf.math.real(tf.linalg.trace(seen.deployment.covariance - seen.error_covariance))
     return tf.where(view.active[:, None], tf.nn.relu(power), 0)
