@@ -390,6 +390,14 @@ class LLRMAPSelector(Layer):
             return host.combiner
         return for_scoring(usual, self.precision, host.combiner if host else None)
 
+    def _takes_changing_codes(self, scenario: Scenario) -> bool:
+        if self._decoder is None:
+            return not scenario.frame.is_adaptive
+        own = self._scenario or scenario
+        has_same_code = (own.frame, own.receiver) == (scenario.frame, scenario.receiver)
+        follows = isinstance(self._decoder, str) and has_same_code
+        return follows and not (self._demapper and scenario.frame.is_adaptive)
+
     def check_fits(self, bits_per_symbol: int, scenario: Scenario | None) -> None:
         """Refuse to select for a model with another modulation or, if the APs decode, another frame."""
         name, own = type(self).__name__, self._scenario
@@ -397,6 +405,11 @@ class LLRMAPSelector(Layer):
         if bits and bits != bits_per_symbol:
             raise InputError(
                 f"The selector {name} has {bits} bits per symbol, but the model has {bits_per_symbol}."
+            )
+        if scenario and scenario.frame.is_scheduled and not self._takes_changing_codes(scenario):
+            raise InputError(
+                f"The selector {name} has a scenario, decoder or demapper of its own, which cannot follow "
+                "frame.max_transmissions or frame.target_bler. Leave them out, and it uses the link's."
             )
         if own is None or scenario is None:
             return

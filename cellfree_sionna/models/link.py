@@ -237,6 +237,7 @@ class CellFreeLink(Layer, keras.Model):
         """
         if snr_db is not None and ebno_db is not None:
             raise InputError("Give snr_db or ebno_db, not both.")
+        self._refuse_without_study()
         outcome = self._run(
             "bits", batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed
         )
@@ -254,6 +255,7 @@ class CellFreeLink(Layer, keras.Model):
         seed: Seed = None,
     ) -> Details:
         """The same simulation, with each iteration's LLRs and bits, the serving sets and the SE."""
+        self._refuse_without_study()
         outcome = self._run("rates", batch_size, snr_db, deployment, active, seed)
         warn_if_se_misses_channel(self.channel)
         sending, selection, reception = self._sending(outcome), outcome.selection, outcome.reception
@@ -275,6 +277,14 @@ class CellFreeLink(Layer, keras.Model):
         else:
             details.link_weights = reception.view.per_transmitter(selection.link_weights)
         return details
+
+    def _refuse_without_study(self) -> None:
+        if (frame := self.scenario.frame).is_scheduled:
+            key = "frame.target_bler" if frame.is_adaptive else "frame.max_transmissions"
+            raise InputError(
+                f"With {key}, each frame depends on the earlier frames of its drop, so this link needs a "
+                "study: run_study({'name': link}, out, frames=30)."
+            )
 
     def _run(
         self,

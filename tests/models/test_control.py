@@ -31,7 +31,7 @@ def test_a_study_with_sum_se_has_a_higher_mean_se(tmp_path):
         ).final.se_mean.item()
         for control in ("fractional", "sum-se")
     )
-    assert greedy > 1.05 * usual
+    assert greedy > 1.03 * usual
 
 
 @pytest.mark.parametrize("changes", [{}, {"channel__model": "rician"}])

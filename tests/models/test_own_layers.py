@@ -84,12 +84,11 @@ def test_each_receiver_runs_a_given_layer_or_refuses_it(receiver):
     scenario = BLOCK.replace({"receiver.outer_iterations": 1})
     for name in ("vectors", "lsfd call", "demapper call"):
         argument, make = SPOILERS[name]
+        link = cf.CellFreeLink(scenario, "llsf", receiver, "fast", **{argument: make(scenario)})
         try:
-            link = cf.CellFreeLink(scenario, "llsf", receiver, "fast", **{argument: make(scenario)})
+            assert ber(link) > 0.3, name
         except cf.InputError as error:
             assert f"has no use for the {argument} Mine" in str(error)
-        else:
-            assert ber(link) > 0.3, name
 
 
 @pytest.fixture
@@ -367,12 +366,12 @@ def test_nan_is_named_in_a_graph():
 )
 def test_a_layer_that_does_not_fit_is_refused(options, message):
     with pytest.raises(cf.InputError, match=message):
-        cf.CellFreeLink(BLOCK, decoder="fast", **options())
+        cf.CellFreeLink(BLOCK, decoder="fast", **options())(1, 5.0)
 
 
 def test_a_receiver_says_that_it_leaves_a_layer_out(monkeypatch):
     with pytest.warns(UserWarning, match="no use for the combiner OwnMR. Only the selector uses it"):
-        cf.CellFreeLink(BLOCK, "llr-m", "centralized-ic", "fast", combiner=OwnMR())
+        cf.CellFreeLink(BLOCK, "llr-m", "centralized-ic", "fast", combiner=OwnMR())(1, 5.0)
     monkeypatch.setattr(RECEIVERS, "entries", dict(RECEIVERS.entries))
     cf.register_receiver("sum")(lambda view: lambda _: view.demap(view.local.combine().cancel()))
     link = cf.CellFreeLink(BLOCK, "all", "sum", "fast", combiner=OwnMR(), lsfd=SPOILERS["lsfd call"][1](None))

@@ -33,9 +33,9 @@ def test_the_measured_se_is_the_capacity_of_gaussian_noise_whatever_variance_is_
 def test_a_study_measures_the_se_of_each_receiver_that_estimates_symbols(tmp_path):
     scenario = tiny(receiver__outer_iterations=1, frame__num_data_symbols=128)
     receivers = "soft-ic,centralized-ic,llr-sum"
-    found = cf.run_study(scenario, tmp_path, "all", receivers, 10, 6, frames=40).final.set_index("receiver")
+    found = cf.run_study(scenario, tmp_path, "all", receivers, 10, 4, frames=30).final.set_index("receiver")
     for name in ("soft-ic", "centralized-ic"):
-        assert found.se_measured[name] == pytest.approx(found.se_frame[name], rel=0.01)
+        assert found.se_measured[name] == pytest.approx(found.se_frame_mean[name], rel=0.01)
     assert np.isnan(found.se_measured["llr-sum"])
 
 

@@ -27,7 +27,7 @@ _OF_THE_DROP = (
     *("network.side_m", "network.ap_height_m", "network.wrap_around", "power.max_mw", "power.exponent"),
     *("channel.gain_at_1m_db", "channel.path_loss", "channel.shadowing_", "channel.bandwidth_hz"),
     *("channel.azimuth_spread_deg", "channel.elevation_spread_deg", "channel.noise_figure_db"),
-    "channel.rice_factor_db",
+    *("channel.rice_factor_db", "channel.correlated_antennas"),
 )
 #: Settings that act only once the APs have their channel estimates
 _OF_DETECTION = (
