@@ -18,9 +18,8 @@ from ..numerics.linalg import safe_sqrt, scaled
 from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
-from . import system_level
+from . import sionna_internals
 from .deployment import Site, from_covariance
-from .generators import reseeded_generators
 from .response import frequency_response, num_time_steps
 from .sample_covariance import second_moment, shrunk
 from .survey import HELD_OUT, HIGHEST_MEAN_GAIN_DB
@@ -48,9 +47,9 @@ class _Snapshot:
         #: Of one trial's channels
         self.shape = [*counts, *grid]
         _refuse_downlink(self._model)
-        system_level.warn_of_faults(self._model)
-        self._topology = system_level.topology_state(self._model)
-        self._redraws_gains = system_level.redraws_gains(self._model)
+        sionna_internals.warn_of_faults(self._model)
+        self._topology = sionna_internals.topology_state(self._model)
+        self._redraws_gains = sionna_internals.redraws_gains(self._model)
         self._probed = self._probe()
         self._num_drops = len(self._probed)
         self._fixed_batch = self._num_drops > 1 or len(self._call(self._model, 2, _PROBE)) == 1
@@ -77,7 +76,7 @@ class _Snapshot:
         """False once the user has changed the model, as by `set_topology` or by setting a delay spread."""
         if self._topology is None:
             return self._probes_alike()
-        return all(map(np.array_equal, self._topology, system_level.topology_state(self._model) or []))
+        return all(map(np.array_equal, self._topology, sionna_internals.topology_state(self._model) or []))
 
     @property
     def mean_gain(self) -> float:
@@ -125,8 +124,8 @@ class _Snapshot:
         if not self._redraws_gains:
             return self._model, 1.0
         # The further number keeps the gains independent of the fading of the same seed.
-        with reseeded_generators(np.append(seed, 1)), tf.init_scope():
-            model, gain = system_level.with_gains_drawn(self._model)
+        with sionna_internals.reseeded_generators(np.append(seed, 1)), tf.init_scope():
+            model, gain = sionna_internals.with_gains_drawn(self._model)
         return model, gain[..., None, None]
 
     def _probe(self) -> np.ndarray:
@@ -139,7 +138,7 @@ class _Snapshot:
     def _call(self, model: ChannelModel, batch: int, seed: _Seed) -> np.ndarray:
         """[batch, receivers, their antennas, transmitters, their antennas, symbols, subcarriers]"""
         num_symbols = self.shape[4]
-        with reseeded_generators(np.asarray(seed)), tf.init_scope():
+        with sionna_internals.reseeded_generators(np.asarray(seed)), tf.init_scope():
             try:
                 a, tau, *_ = model(batch, num_symbols, self._frame.subcarrier_spacing_hz)
                 a, tau = tf.convert_to_tensor(a), tf.convert_to_tensor(tau)
@@ -148,7 +147,7 @@ class _Snapshot:
                 hint = " Has set_topology been called?" if hasattr(model, "set_topology") else ""
                 raise InputError(f"channel_model failed: {type(error).__name__}: {error}.{hint}") from error
         if not np.isfinite(h).all():
-            hint = " Sionna's path loss does so right under an AP." * system_level.has_topology(model)
+            hint = " Sionna's path loss does so right under an AP." * sionna_internals.has_topology(model)
             raise InputError(f"channel_model gave NaN or infinity.{hint}")
         if h.shape[5] not in (1, num_symbols):
             raise InputError(
@@ -232,8 +231,7 @@ class ModelChannels:
 
 
 def _refuse_downlink(model: ChannelModel) -> None:
-    # UMi, UMa and RMa keep the direction in their scenario, and CDL in itself.
-    if getattr(getattr(model, "_scenario", model), "_direction", None) == "downlink":
+    if sionna_internals.is_downlink(model):
         raise InputError(
             'channel_model has direction="downlink", but must be an uplink model, with the APs as receivers. '
             'That holds for frame.direction = "downlink" too, which uses the same channels by reciprocity.'

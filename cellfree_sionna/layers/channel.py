@@ -41,6 +41,14 @@ def _source(scenario: Scenario, cdtype: tf.DType, site: Site) -> tuple[sources.S
     return None, None
 
 
+def _require_consistent(deployment: Deployment) -> None:
+    require(
+        deployment.is_consistent(),
+        "The deployment's gain, covariance and root do not agree, so one of them would be ignored. "
+        "For other gains or covariances, call deploy(covariance=...), or override large_scale_gain.",
+    )
+
+
 @serializable
 class CellFreeChannel(ChannelSteps):
     """The uplink from all users to all APs, with MMSE channel estimation under pilot contamination.
@@ -114,6 +122,8 @@ class CellFreeChannel(ChannelSteps):
         arguments, seed, frame = self.arguments(), as_seed(seed), self.scenario.frame
         if deployment is not None:
             deployment = as_record(Deployment, deployment, "deployment", "CellFreeChannel.deploy")
+            if estimator is None:
+                _require_consistent(deployment)
         elif h is not None:
             raise InputError("h needs its deployment, from deploy(covariance=...) of other draws than these.")
         num_users = self.scenario.network.num_users if deployment is None else deployment.gain.shape[2]
@@ -184,8 +194,12 @@ class CellFreeChannel(ChannelSteps):
     ) -> tuple[Deployment, tf.Tensor | None]:
         """The `deployment` and `h` for `call`. Block fading has no `h` yet, and can keep a `deployment`."""
         if not self._comes_with_channel:
+            if deployment is None and not overrides(self, "deploy"):
+                return self.deploy(batch, seed), None
             deployment = self.deploy(batch, seed) if deployment is None else deployment
-            return as_record(Deployment, deployment, step_name(self, "deploy's result"), "super()"), None
+            deployment = as_record(Deployment, deployment, step_name(self, "deploy's result"), "super()")
+            _require_consistent(deployment)
+            return deployment, None
         if deployment is not None:
             raise InputError(
                 "A deployment cannot be given on a grid or with your own channels. To hold the network "
@@ -312,11 +326,6 @@ class CellFreeChannel(ChannelSteps):
             raise InputError(
                 f"The deployment is {deployment.root.dtype.name}, but this layer is {self.precision}."
             )
-        require(
-            deployment.is_consistent(),
-            "The deployment's gain, covariance and root do not agree, so one of them would be ignored. "
-            "For other gains or covariances, call deploy(covariance=...), or override large_scale_gain.",
-        )
         pilot = arguments.spread("pilot", deployment.pilot, [batch, num_users], int)
         if tf.executing_eagerly() and tf.reduce_max(pilot) >= (limit := self.scenario.frame.num_pilots):
             raise InputError(f"The deployment's pilots must be below frame.num_pilots = {limit}.")

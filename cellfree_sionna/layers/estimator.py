@@ -9,6 +9,7 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 from tensorflow.types.experimental import TensorLike
 
+from ..channel.sionna_internals import given_pilots
 from ..errors import InputError
 from ..numerics.linalg import dimensions
 from ..numerics.modes import under_xla
@@ -118,7 +119,7 @@ class _CurrentEstimation:
     def __init__(self, grid: ResourceGrid, doppler: float | None) -> None:
         self._grid, self._doppler = grid, doppler
         self._latest: tuple[bytes, GridEstimation] | None = None
-        self._as_built = self._source()
+        self._as_built = given_pilots(grid.pilot_pattern)
         if not tf.is_symbolic_tensor(self._as_built):
             with tf.init_scope():
                 self._estimation(grid.pilot_pattern.pilots)
@@ -126,7 +127,7 @@ class _CurrentEstimation:
     def estimate(
         self, y: tf.Tensor, no: tf.Tensor, gain: tf.Tensor | None, pilot: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        source = self._source()
+        source = given_pilots(self._grid.pilot_pattern)
         is_constant = isinstance(source, tf.Tensor) and not tf.is_symbolic_tensor(source)
         # A tensor that was assigned since may be one that a gradient tape watches.
         if is_constant and (source is self._as_built or not tf.executing_eagerly()):
@@ -140,10 +141,6 @@ class _CurrentEstimation:
                 "computed in the graph. Leave out jit_compile=True, or give the pattern constant pilots."
             )
         return self._following(y, no, gain, pilot)
-
-    def _source(self) -> tf.Tensor | tf.Variable:
-        """The pilots as the user gave them. Sionna's property hides whether they are a variable."""
-        return self._grid.pilot_pattern._pilots
 
     def _estimation(self, pilots: tf.Tensor) -> GridEstimation:
         values, latest = np.asarray(pilots), self._latest
