@@ -17,9 +17,8 @@ from .analysis.columns import METRICS, RATIOS
 from .analysis.crossing import checked_target, required_snrs
 from .analysis.part import Keep, Part, part_with, point_of, with_labels
 from .analysis.tables import as_csv, rows_with
-from .running.sweep import Label, described
 from .storage.disk import write_atomically
-from .storage.index import LINK, Index, part_folder
+from .storage.index import LINK, Index, Label, described, part_folder
 from .storage.records import POINT
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from ...errors import InputError
 from ...metrics.costs import fronthaul_load
-from ..running.sweep import Labels
 from ..storage import store
 from ..storage.header import Header
+from ..storage.index import Labels
 from ..storage.records import (
     KEY,
     PER_ITERATION,

@@ -6,9 +6,9 @@ from numbers import Real
 
 import numpy as np
 
-from ...errors import InputError, shortened
+from ...errors import InputError, shortened, whole_number
 from ..analysis import statistics
-from .job import whole_number
+from .job import MOST_TRIALS
 
 #: Fewer trials may agree closely by chance, and hide a rare drop that fails altogether.
 FEWEST_TRIALS = 20
@@ -23,9 +23,9 @@ class StopRule:
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        whole_number("trials", self.trials)
+        whole_number("trials", self.trials, most=MOST_TRIALS)
         if self.max_errors is not None:
-            whole_number("max_errors", self.max_errors, 10**18)
+            whole_number("max_errors", self.max_errors, most=10**18)
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(
                 f"tolerance must lie between 0 and 1, such as 0.1, not {shortened(self.tolerance)}."

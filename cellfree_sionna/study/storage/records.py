@@ -122,10 +122,11 @@ def flat(column: pa.ChunkedArray, sizes: np.ndarray) -> np.ndarray:
     values = pc.list_flatten(column).to_numpy()
     if not column.null_count:
         return values
+    kind = np.result_type(values.dtype, np.float32)
     if column.null_count == len(column):
         # A column that these records never had takes no memory.
-        return np.broadcast_to(np.float32(np.nan), sizes.sum())
-    filled = np.full(sizes.sum(), np.nan, np.result_type(values.dtype, np.float32))
+        return np.broadcast_to(np.array(np.nan, kind), sizes.sum())
+    filled = np.full(sizes.sum(), np.nan, kind)
     filled[np.repeat(column.is_valid().to_numpy(), sizes)] = values
     return filled
 
