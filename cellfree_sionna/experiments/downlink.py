@@ -5,8 +5,7 @@ import pandas as pd
 from ..study.plots.study_plots import SNR_LABEL
 from ..study.plots.style import add_legend, error_curve, look, panels, set_title
 from ..study.results import paired
-from .comparisons import BY_GAIN, BY_LLR, L_MMSE, trial_count, with_ratios
-from .simulations import Simulations, TableAndFigure
+from .simulations import BY_GAIN, BY_LLR, L_MMSE, Simulations, TableAndFigure, trial_count, with_ratios
 
 _SNRS_DB = (0.0, 10.0, 20.0, 30.0)
 #: The first is the default, to which the others are compared.

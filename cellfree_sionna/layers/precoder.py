@@ -1,4 +1,4 @@
-"""The downlink's precoders, which are the uplink's combining vectors."""
+"""The downlink's precoders, which by default are the uplink's combining vectors."""
 
 from functools import partial
 from numbers import Real
@@ -8,14 +8,15 @@ import tensorflow as tf
 
 from ..errors import InputError, check_name, whole_number
 from ..numerics.checks import flag, require, warn_unused
-from ..numerics.linalg import as_complex, dimensions, safe_sqrt, scaled
+from ..numerics.linalg import abs_squared, as_complex, dimensions, safe_sqrt, scaled
 from ..numerics.links import Links
+from ..numerics.overrides import Output, checks, overrides, step
 from ..numerics.symbolic import as_record, entry_point
 from ..numerics.types import Seed, TensorLike
 from ..processing import combiner_statistics, downlink_power
-from ..processing.combiner_statistics import ALL_COMBINERS, dense_vectors
-from ..processing.combining import local_vectors
-from ..processing.lsfd_statistics import Sampler, Sums, checked_draws, sum_draws
+from ..processing.combiner_statistics import ALL_COMBINERS, dense_vectors, stock_vectors
+from ..processing.local_max_min import max_min_per_link
+from ..processing.lsfd_statistics import Sampler, checked_draws, sum_draws
 from ..processing.options import CENTRALIZED
 from ..processing.power_control import max_min
 from ..signals.coupling import Coupling, FilterMoments
@@ -26,20 +27,28 @@ from .base import Layer, serializable
 from .lsfd_combiner import MAX_DRAWS
 
 RULES = ("fractional", "equal", "max-min")
+#: A user's vector counts with at most this many times its mean energy. The mean of a vector with rare peaks,
+#: such as 1/ĥ, cannot be sampled, and the peaks would break the budget.
+_LARGEST_PEAK = 20.0
+#: The energies of a user's vectors must fit into single precision.
+_LARGEST_ENTRY, _NEGLIGIBLE_ENTRY = 1e12, 1e-15
 
 
 @serializable
 class CellFreePrecoder(Layer):
-    """The downlink's precoders: the uplink's combining vectors v, scaled to the power ρ of each link.
+    """The downlink's precoders: vectors v, by default the uplink's combiners, scaled to each link's power ρ.
 
         w_kl = v_kl √(ρ_kl / E‖v_kl‖²),    y_k = Σ_i Σ_l h_klᴴ w_il x_i + noise
 
     Each AP keeps to its budget on average over the fading, and not in every frame. Take the `moments` once
     per drop, `allocate` the powers or learn them, and call the layer for each frame.
 
+    For your own scheme, override `precoding_vectors` or `allocate`, and give the layer to a `CellFreeLink`.
+
     Args:
         precoder: At each AP "lp-mmse", "l-mmse" or "mr"; or centralized, "mmse", "p-mmse", "p-rzf" or
-            "centralized-mr".
+            "centralized-mr". With your own vectors it says only which kind they are: a local precoder has a
+            power for each link, and a centralized one scales all parts of a user's vector alike.
         num_draws: Channel realizations from which `moments` estimates the expectations, a million at most.
         compiled: Have `moments` use CPU kernels, as in `LSFDCombiner`.
         precision: "single" or "double". Defaults to Sionna's `config.precision`.
@@ -73,9 +82,10 @@ class CellFreePrecoder(Layer):
         }
         super().__init__(settings, precision, **kwargs)
         self.precoder, self.centralized = precoder, precoder in CENTRALIZED
-        self.make_read_only("precoder")
-        self._num_draws, self._use_kernels = num_draws, compiled
+        self.num_draws, self._use_kernels = num_draws, compiled
+        self.make_read_only("precoder", "num_draws")
 
+    @step
     def call(
         self,
         h_hat: TensorLike,
@@ -115,27 +125,42 @@ class CellFreePrecoder(Layer):
         frame, links, _, h_hat = checked_draws(
             arguments, h_hat, h_hat, error_covariance, moments.norm > 0, moments.power, 1.0, self._use_kernels
         )
-        step = combiner_statistics.draws_at_once(links, h_hat.shape[1])
+        size = combiner_statistics.draws_at_once(links, h_hat.shape[1])
         groups = (
-            frame._replace(h=h_hat[..., first : first + step]) for first in range(0, h_hat.shape[-1], step)
+            frame._replace(h=h_hat[..., first : first + size]) for first in range(0, h_hat.shape[-1], size)
         )
-        filters = tf.concat([dense_vectors(self.precoder, group, links) for group in groups], -1)
-        return tf.transpose(
-            scaled(filters, self.amplitudes(moments, power, ap_power)[..., None, None]), [4, 0, 1, 3, 2]
-        )
+        # [batch, num_aps, num_users, num_ap_antennas, num_draws]
+        vectors = tf.concat([dense_vectors(self._listed_vectors, group, links) for group in groups], -1)
+        amplitude = self.amplitudes(moments, power, ap_power)[..., None, None]
+        if overrides(self, "precoding_vectors"):
+            energy = tf.reduce_sum(abs_squared(vectors), 3, keepdims=True)
+            most = _LARGEST_PEAK * moments.norm[..., None, None]
+            amplitude *= safe_sqrt(tf.math.divide_no_nan(most, tf.maximum(energy, most)))
+        return tf.transpose(scaled(vectors, amplitude), [4, 0, 1, 3, 2])
+
+    @step
+    def precoding_vectors(
+        self, h_hat: tf.Tensor, error_covariance: tf.Tensor, serving: tf.Tensor
+    ) -> tf.Tensor:
+        """The directions v, shaped as `h_hat`. The layer scales them, and drops those of unserved pairs.
+
+        They follow the uplink's convention, so `h_hat` itself is maximum ratio. The noise power is 1, and the
+        uplink's powers η are inside the arguments. The batch may hold several realizations or bundles of
+        subcarriers of each frame. A user with several antennas counts as that many users.
+
+        Args:
+            h_hat: √η ĥ, `[batch, num_aps, num_ap_antennas, num_users]`.
+            error_covariance: η C, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`.
+            serving: `[batch, num_aps, num_users]`, bool.
+        """
+        frame = UnitNoiseFrame.of(h_hat, h_hat, error_covariance, tf.ones_like(serving[:, 0], self.rdtype))
+        vectors = dense_vectors(partial(stock_vectors, self.precoder), frame, Links.of(serving))
+        return tf.linalg.matrix_transpose(vectors[..., 0])
 
     @entry_point
     def moments(self, observation: Observation, serving: TensorLike, seed: Seed = None) -> FilterMoments:
         """The vectors' statistics, from fresh channel realizations. See `LSFDCombiner.moments`."""
-        sampler = Sampler.checked(
-            self.arguments(), observation, serving, self._num_draws, seed, self._use_kernels
-        )
-        snr = sampler.observation.power
-        if self.centralized:
-            return combiner_statistics.sampled_centrally(self.precoder, sampler, snr)
-        if sampler.links.compiled:
-            return combiner_statistics.from_local(sampler.in_numba(self.precoder), snr)
-        return combiner_statistics.from_local(sampler.in_tensorflow(self._local_sums), snr)
+        return self.moments_from(self.sampler(observation, serving, seed, self.num_draws))
 
     @entry_point
     def moments_from_draws(
@@ -154,22 +179,24 @@ class CellFreePrecoder(Layer):
         snr, num_draws = frame.snr[:: links.serving.shape[1]], h.shape[-1]
         if not self.centralized:
             return combiner_statistics.from_local(
-                Moments.of(links, self._local_sums(frame, links, h, h_hat), num_draws), snr
+                Moments.of(links, sum_draws(self._listed_vectors, frame, links, h, h_hat), num_draws), snr
             )
-        step = combiner_statistics.draws_at_once(links, h.shape[1])
+        size = combiner_statistics.draws_at_once(links, h.shape[1])
         groups = [
             combiner_statistics.central_sums(
-                self.precoder, frame, links, h[..., first : first + step], h_hat[..., first : first + step]
+                self._listed_vectors,
+                frame,
+                links,
+                h[..., first : first + size],
+                h_hat[..., first : first + size],
             )
-            for first in range(0, num_draws, step)
+            for first in range(0, num_draws, size)
         ]
         return combiner_statistics.from_central_sums(
             tuple(map(tf.add_n, zip(*groups, strict=True))), num_draws, snr
         )
 
-    def _local_sums(self, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor) -> Sums:
-        return sum_draws(partial(local_vectors, self.precoder), frame, links, h, h_hat)
-
+    @step
     @entry_point
     def allocate(
         self,
@@ -183,15 +210,18 @@ class CellFreePrecoder(Layer):
         num_pilots: int | None = None,
         no: TensorLike = 1.0,
     ) -> tf.Tensor:
-        """The `power` of one of the textbook's rules.
+        """The `power` of one of the textbook's rules, shaped as for `call`.
+
+        A link passes the options by keyword, so an override takes `**options`. Its powers may be of any size
+        from 0 up, since those that exceed a budget are scaled down.
 
         Args:
             moments: From `moments`.
             gain: β, `[batch, num_aps, num_users]`.
             ap_power: Each AP's budget, a scalar or `[batch]`.
             rule: "fractional" follows β to the `exponent`. "equal" gives each link, or each user of a
-                centralized precoder, the budget over `num_pilots`. "max-min", for centralized precoders,
-                gives all users who can be reached the largest common SINR.
+                centralized precoder, the budget over `num_pilots`. "max-min" gives all users who can be
+                reached the largest common SINR. Fit it to about 1,000 realizations, and score it on others.
             exponent: υ, from −1 to 1. By default 0.5 for a local precoder, and −0.5 for a centralized one.
             share_exponent: κ of a centralized precoder, from 0 to 1, by default 0.5.
             num_pilots: τp, for "equal".
@@ -213,9 +243,9 @@ class CellFreePrecoder(Layer):
                 if share is None
                 else downlink_power.central_equal(share, num_pilots)
             )
+        elif rule == "max-min" and share is None:
+            parts = max_min_per_link(moments, budget / self._noise(moments, no))
         elif rule == "max-min":
-            if share is None:
-                raise InputError(f"The rule 'max-min' needs a centralized precoder, not '{self.precoder}'.")
             # At the whole budget for each user
             parts = max_min(self._coupling(moments, self._scaled_to(moments, share * budget), no), share)
         elif share is None:
@@ -236,6 +266,71 @@ class CellFreePrecoder(Layer):
         moments = _checked(moments)
         return self._coupling(moments, self.amplitudes(moments, power, ap_power), no)
 
+    # The methods below are how the link reaches the steps above.
+
+    @checks("precoding_vectors")
+    def checked_vectors(
+        self, output: Output, h_hat: tf.Tensor, error_covariance: tf.Tensor, serving: tf.Tensor
+    ) -> tf.Tensor:
+        axes = dict(zip(("batch", "num_aps", "num_ap_antennas", "num_users"), dimensions(h_hat), strict=True))
+        vectors = output.tensor("vectors", axes, self.cdtype, serving[:, :, None])
+        size = tf.reduce_max(tf.abs(tf.stop_gradient(vectors)), 2, keepdims=True)
+        largest = tf.reduce_max(size)
+        require(
+            (largest == 0) | ((largest > 1 / _LARGEST_ENTRY) & (largest < _LARGEST_ENTRY)),
+            f"{output.source} must return vectors whose largest entry is between 1e-12 and 1e12 in size.",
+        )
+        return scaled(vectors, size > _NEGLIGIBLE_ENTRY)
+
+    @checks("allocate")
+    def checked_powers(
+        self, output: Output, moments: FilterMoments, gain: tf.Tensor, ap_power: tf.Tensor, **options: object
+    ) -> tf.Tensor:
+        axes = dict(zip(("batch", "num_aps", "num_users"), dimensions(gain), strict=True))
+        used = moments.norm > 0
+        if self.centralized:
+            del axes["num_aps"]
+            used = tf.reduce_any(used, 1)
+        power = output.tensor("powers", axes, self.rdtype, used)
+        require(power >= 0, f"{output.source} returned a negative power.")
+        return power
+
+    def sampler(
+        self,
+        observation: Observation,
+        serving: TensorLike,
+        seed: Seed,
+        num_draws: int,
+        compiled: bool = False,
+    ) -> Sampler:
+        return Sampler.checked(
+            self.arguments(), observation, serving, num_draws, seed, compiled or self._use_kernels
+        )
+
+    def moments_from(self, sampler: Sampler) -> FilterMoments:
+        snr = sampler.observation.power
+        if self.centralized:
+            return combiner_statistics.sampled_centrally(self._listed_vectors, sampler, snr)
+        if not sampler.links.compiled:
+            moments = sampler.in_tensorflow(partial(sum_draws, self._listed_vectors))
+        elif overrides(self, "precoding_vectors"):
+            moments = sampler.of_own_vectors(self.checked_vectors)
+        else:
+            moments = sampler.in_numba(self.precoder)
+        return combiner_statistics.from_local(moments, snr)
+
+    def _listed_vectors(self, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
+        """[all APs, antennas, largest load, num_channels], the vectors of each AP's list of users."""
+        if not overrides(self, "precoding_vectors"):
+            # The same equation for the served pairs alone, where kernels can take over
+            return stock_vectors(self.precoder, frame, links)
+        h_hat, error_covariance = frame.channels_as_batch(links.serving.shape[1])
+        vectors = self.checked_vectors(
+            h_hat, error_covariance, tf.tile(links.serving, [frame.num_channels, 1, 1])
+        )
+        by_channel = tf.reshape(vectors, [frame.num_channels, -1, *h_hat.shape[2:]])
+        return links.listed(tf.transpose(by_channel, [1, 2, 3, 0]))
+
     def amplitudes(self, moments: FilterMoments, power: TensorLike, ap_power: TensorLike) -> tf.Tensor:
         """[batch, num_aps, num_users], the factors that turn the filters into precoders."""
         (batch, num_aps, num_users), share = dimensions(moments.norm), self._share(moments)
@@ -255,8 +350,11 @@ class CellFreePrecoder(Layer):
         amplitude = tf.reduce_max(amplitude, 1, keepdims=True) if self.centralized else amplitude
         gains = moments.gains
         dual = Coupling.of(gains, as_complex(gains.links.pick(amplitude))).dual(moments.power)
-        _, no = self.arguments().power_over_noise(1.0, no, dimensions(moments.power))
-        return dual._replace(noise=dual.noise * no[:, None])
+        return dual._replace(noise=dual.noise * self._noise(moments, no)[:, 0])
+
+    def _noise(self, moments: FilterMoments, no: TensorLike) -> tf.Tensor:
+        _, noise = self.arguments().power_over_noise(1.0, no, dimensions(moments.power))
+        return noise[:, None, None]
 
     def _share(self, moments: FilterMoments) -> tf.Tensor | None:
         if self.centralized != (moments.gains.links.serving.shape[1] == 1) and moments.norm.shape[1] > 1:

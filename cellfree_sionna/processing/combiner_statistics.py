@@ -10,7 +10,7 @@ from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from .central import centralized_vectors
 from .combining import local_vectors
-from .lsfd_statistics import Sampler, Sums
+from .lsfd_statistics import Sampler, Sums, Vectors
 from .options import CENTRALIZED, COMBINERS
 
 ALL_COMBINERS = COMBINERS + CENTRALIZED
@@ -18,10 +18,14 @@ ALL_COMBINERS = COMBINERS + CENTRALIZED
 _VALUES_AT_ONCE = 2**25
 
 
-def dense_vectors(combiner: str, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
+def stock_vectors(combiner: str, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
+    """[all APs, antennas, largest load, num_channels]"""
+    return (local_vectors if combiner in COMBINERS else centralized_vectors)(combiner, frame, links)
+
+
+def dense_vectors(vectors: Vectors, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
     """[batch, num_aps, num_users, antennas, num_channels], zero where there is no link."""
-    by_ap = (local_vectors if combiner in COMBINERS else centralized_vectors)(combiner, frame, links)
-    return links.dense(links.from_lists(tf.transpose(by_ap, [0, 2, 1, 3])))
+    return links.dense(links.from_lists(tf.transpose(vectors(frame, links), [0, 2, 1, 3])))
 
 
 def draws_at_once(links: Links, size: int) -> int:
@@ -29,9 +33,11 @@ def draws_at_once(links: Links, size: int) -> int:
     return max(1, _VALUES_AT_ONCE // (num_aps * num_users**2 * size))
 
 
-def central_sums(combiner: str, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor) -> Sums:
+def central_sums(
+    vectors: Vectors, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor
+) -> Sums:
     """Σ g and Σ |g|² per pair of users, and Σ ‖v‖² per pair of AP and user, over the draws of `sum_draws`."""
-    filters = dense_vectors(combiner, frame._replace(h=h_hat), links)
+    filters = dense_vectors(vectors, frame._replace(h=h_hat), links)
     batch, num_aps, num_users, size, draws = dimensions(filters)
     shape = [batch, num_aps * size, num_users, draws]
     stacked = tf.reshape(tf.transpose(filters, [0, 1, 3, 2, 4]), shape), tf.reshape(h, shape)
@@ -60,10 +66,10 @@ def from_local(moments: Moments, snr: tf.Tensor) -> FilterMoments:
     return FilterMoments(moments.links.dense(moments.noise), moments, snr)
 
 
-def sampled_centrally(combiner: str, sampler: Sampler, snr: tf.Tensor) -> FilterMoments:
+def sampled_centrally(vectors: Vectors, sampler: Sampler, snr: tf.Tensor) -> FilterMoments:
     links, (batch, num_aps, num_users) = sampler.links, dimensions(sampler.links.serving)
     square = tf.zeros([batch, num_users, num_users], snr.dtype)
     zeros = tf.complex(square, square), square, tf.zeros([batch, num_aps, num_users], snr.dtype)
     most = draws_at_once(links, sampler.frame.h.shape[1])
-    sums = sampler.summed(lambda *draws: central_sums(combiner, sampler.frame, links, *draws), zeros, most)
+    sums = sampler.summed(lambda *draws: central_sums(vectors, sampler.frame, links, *draws), zeros, most)
     return from_central_sums(sums, sampler.num_draws, snr)

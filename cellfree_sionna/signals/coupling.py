@@ -51,6 +51,11 @@ class Coupling(NamedTuple):
         return tf.linalg.diag_part(self.mean)
 
     @property
+    def energy(self) -> tf.Tensor:
+        """Each gain's mean square."""
+        return abs_squared(self.mean) + self.variance
+
+    @property
     def interference(self) -> tf.Tensor:
         """A user's own fading counts as interference too."""
         return tf.linalg.set_diag(abs_squared(self.mean), tf.zeros_like(self.noise)) + self.variance

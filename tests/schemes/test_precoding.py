@@ -9,8 +9,9 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder
 from sionna.phy.mapping import Demapper, Mapper
 
 from cellfree_sionna import CellFreeChannel, CellFreeLink, CellFreePrecoder, InputError, run_study
+from cellfree_sionna.channel.pilots import pilot_symbols
 from cellfree_sionna.numerics.seeds import Purpose, as_seed, complex_normal, seed_for
-from cellfree_sionna.schemes.precoders.precoding import _after_pilots
+from cellfree_sionna.schemes.precoders.users import after_block_pilots
 from cellfree_sionna.signals.coupling import Coupling
 from cellfree_sionna.signals.downlink import DownlinkChannel, downlink_gains
 from tests.support import tiny
@@ -100,7 +101,8 @@ def test_precoded_pilots_give_the_stated_error():
     power = layer.allocate(moments, first.gain, budget)
     w, known = precoders(layer, moments, seen, power, budget), layer.coupling(moments, power, budget)
     known = Coupling(*(tf.repeat(part, 4000, 0) for part in known))
-    after = _after_pilots(DownlinkChannel(h, None, as_seed(0)), seen.pilot, 4, known, w)
+    heard = DownlinkChannel(h, None, as_seed(0), None).block(w).pilots(pilot_symbols(seen.pilot, 4, h.dtype))
+    after = after_block_pilots(known, heard, seen.pilot, 1)
     error = np.mean(np.abs(after.gain - np.einsum("dkk->dk", downlink_gains(h, w))) ** 2, 0)
     assert_allclose(error, np.diag(after.variance[0]), rtol=0.15)
     assert np.all(error < 0.9 * np.diag(known.variance[0]))
@@ -134,7 +136,7 @@ def test_silent_users_get_no_power_and_the_link_saves(tmp_path):
     [
         ({}, "soft-ic", "'soft-ic' is a receiver"),
         ({}, "mr:bits=3", "bits"),
-        ({}, "mr:power=max-min", "needs a centralized precoder"),
+        ({}, "mr:share_exponent=1", "needs a centralized precoder"),
         ({"power__control": "max-min"}, "mr", "power.control has no effect in the downlink"),
         ({"receiver__weights": "equal"}, "mr", "receiver.weights has no effect"),
         ({"receiver__outer_iterations": 5}, "mr", "outer_iterations has no effect"),

@@ -5,59 +5,66 @@ from typing import Annotated, Literal
 import tensorflow as tf
 
 from ...channel.pilots import pilot_symbols
-from ...channel.power import snr_scale
+from ...errors import InputError
 from ...layers.precoder import CellFreePrecoder
 from ...numerics.linalg import scaled
-from ...numerics.links import count
-from ...numerics.seeds import Purpose, seed_for
+from ...numerics.links import Links, count
+from ...numerics.overrides import overrides, step_name
+from ...processing.bundles import Bundles
 from ...processing.options import CENTRALIZED, COMBINERS, within
-from ...processing.power_control import LEAST_DRAWS
 from ...signals.coupling import Coupling
-from ...signals.downlink import DownlinkChannel, downlink_gains
-from ...signals.estimates import Estimate
+from ...signals.estimates import Combined
 from ...signals.feedback import Detection, Detector
-from ...signals.observation import Observation
+from ...signals.observation import Observation, Slot
 from ..receivers.steps import sent_raw
 from ..setup import Setup
-from ..traits import built_in
+from ..traits import ESTIMATES, built_in
 from ..view import View
+from . import users
+from .planning import PowerRule, Precoding, ap_budget, plan_precoding
+
+#: Subcarriers with one precoder, unless the pilots' combs need more
+_BUNDLE = 24
 
 
 def obstacle(
-    setup: Setup, name: str, *, power: str, exponent: float | None, share_exponent: float | None, gain: str
+    setup: Setup,
+    name: str,
+    *,
+    power: str,
+    exponent: float | None,
+    share_exponent: float | None,
+    gain: str | None,
+    bundle: int | None,
 ) -> str | None:
-    if power == "max-min" and name not in CENTRALIZED:
-        return f"power=max-min needs a centralized precoder: {', '.join(CENTRALIZED)}"
     if power != "fractional" and (exponent, share_exponent) != (None, None):
         return "an exponent needs power=fractional"
     if share_exponent is not None and name not in CENTRALIZED:
-        return "share_exponent needs a centralized precoder"
+        return f"share_exponent needs a centralized precoder: {', '.join(CENTRALIZED)}"
+    if gain == "mean" and setup.on_grid:
+        return "a grid has no long-term mean gain. Leave the option gain out, or set it to pilots or genie"
+    if bundle is not None and not setup.on_grid:
+        return "a coherence block has no subcarriers to bundle. Leave the option bundle out"
     return None
 
 
-def _layer(view: View, name: str, power: str) -> CellFreePrecoder:
-    num_draws = max(view.scenario.receiver.moment_draws, LEAST_DRAWS if power == "max-min" else 0)
-    return CellFreePrecoder(name, num_draws, view.compiled, precision=view.precision)
-
-
-def _per_drop(
-    view: View, name: str, *, power: str, exponent: float | None, share_exponent: float | None, gain: str
-) -> tuple[object, ...]:
-    seen, layer = view.observation, _layer(view, name, power)
-    assert isinstance(seen, Observation)
-    fitted = moments = layer.moments(seen, view.serving, view.seed)
-    if power == "max-min":
-        seed = seed_for(view.seed, Purpose.POWER_MOMENTS)
-        fitted = layer.moments(seen, view.serving, seed).with_norms_of(moments)
-    budget = view.scenario.power.ap_mw * snr_scale(seen.power, seen.deployment.power)
-    # Where nobody is active, any budget will do.
-    budget = tf.where(budget > 0, budget, tf.ones_like(budget))
-    rule = {"exponent": exponent, "share_exponent": share_exponent, "num_pilots": view.num_pilots}
-    return moments, layer.allocate(fitted, view.gain, budget, power, **rule), budget
+def per_drop(
+    view: View, name: str, *, power: str, exponent: float | None, share_exponent: float | None, **_: object
+) -> Precoding | None:
+    """A slot is its own source of statistics, so nothing lasts on a grid."""
+    if view.on_grid:
+        return None
+    return plan_precoding(view, _layer(view, name), PowerRule(power, exponent, share_exponent))
 
 
 @built_in(
-    per_drop=_per_drop, iterative=False, uses=("demapper",), names=COMBINERS + CENTRALIZED, downlink=True
+    names=COMBINERS + CENTRALIZED,
+    downlink=True,
+    iterative=False,
+    mixed_modulations=True,
+    reads=(*ESTIMATES, "moment_draws"),
+    obstacle=obstacle,
+    per_drop=per_drop,
 )
 def precoded(
     view: View,
@@ -66,46 +73,84 @@ def precoded(
     power: Literal["fractional", "equal", "max-min"] = "fractional",
     exponent: Annotated[float, within(-1, 1)] | None = None,
     share_exponent: Annotated[float, within(0, 1)] | None = None,
-    gain: Literal["mean", "pilots", "genie"] = "mean",
+    gain: Literal["mean", "pilots", "genie"] | None = None,
+    bundle: Annotated[int, within(1, 8192)] | None = None,
 ) -> Detector:
-    """Precode with the uplink's combiners, and demap at each user alone.
+    """Precode from the uplink's estimates, and demap at each user alone.
 
-    `power` and the exponents are those of `CellFreePrecoder.allocate`. Users demap with their mean
-    `gain`, with one estimated from precoded pilots, or with this frame's true gains.
+    `power` and the exponents are those of `CellFreePrecoder.allocate`. Users demap with their mean `gain`,
+    which is the default on a block; with an estimate from precoded pilots, the default on a grid; or with the
+    true gains. On a grid, `bundle` subcarriers share a precoder.
     """
-    seen, layer = view.observation, _layer(view, name, power)
-    assert isinstance(seen, Observation) and view.air and view.statistics.precoding
-    moments, allocated, budget = view.statistics.precoding
-    precoders = layer(seen.h_hat, seen.error_covariance, moments, allocated, budget)
-    known = layer.coupling(moments, allocated, budget)
-    if gain == "genie":
-        assert view.genie
-        h, _ = view.genie
-        known = Coupling.fixed(downlink_gains(h, precoders), known.noise)
-    elif gain == "pilots":
-        known = _after_pilots(view.air, seen.pilot, view.num_pilots, known, precoders)
-    estimate = Estimate(view.air.data(precoders), known.gain[..., None], known.disturbance()[..., None])
+    layer = _layer(view, name)
+    if view.on_grid:
+        received = _send_slot(
+            view, layer, PowerRule(power, exponent, share_exponent), gain == "genie", bundle
+        )
+    else:
+        received = _send_block(view, layer, gain)
+    estimate = users.equalized(received, view.scenario.frame.streams_per_user)
     # Samples cross the fronthaul of a centralized precoder, and the users' symbols that of a local one.
     sent = (
         sent_raw(view) if layer.centralized else count(view.serving, (1, 2), tf.float64) * estimate.z.shape[2]
     )
-    return lambda _: Detection(view.demap_as_stated(estimate), sent, known.sinr())
+    return lambda _: Detection(view.demap_as_stated(estimate), sent, estimate.sinr())
 
 
-def _after_pilots(
-    channel: DownlinkChannel, pilot: tf.Tensor, num_pilots: int, known: Coupling, precoders: tf.Tensor
-) -> Coupling:
-    """Each user's LMMSE estimate of its own gain, from the uplink's pilots sent through the precoders.
+def _layer(view: View, name: str) -> CellFreePrecoder:
+    if (layer := view.precoder) is None:
+        return CellFreePrecoder(name, view.settings.moment_draws, view.compiled, precision=view.precision)
+    if layer.precoder != name:
+        raise InputError(
+            f"The receiver names the precoder '{name}', but {type(layer).__name__} was made as "
+            f"'{layer.precoder}'. Give both the same name, or leave the receiver out."
+        )
+    if overrides(layer, "call"):
+        raise InputError(
+            f"A link cannot hold {step_name(layer, 'call')} to the APs' budgets. "
+            "Override precoding_vectors or allocate instead."
+        )
+    return layer
 
-    It takes the gains of users who share a pilot as uncorrelated, which overstates its error a little.
-    """
-    heard = channel.pilots(precoders, pilot_symbols(pilot, num_pilots, precoders.dtype))
-    sharing = tf.cast(pilot[:, None] == pilot[..., None], known.noise.dtype)
-    expected = tf.reduce_sum(scaled(known.mean, sharing), 2)
-    surprise = tf.gather(heard, pilot, batch_dims=2) / num_pilots**0.5 - expected
-    own = tf.linalg.diag_part(known.variance)
-    trust = own / (tf.reduce_sum(known.variance * sharing, 2) + known.noise / num_pilots)
-    return known._replace(
-        mean=tf.linalg.set_diag(known.mean, known.gain + scaled(surprise, trust)),
-        variance=tf.linalg.set_diag(known.variance, own * (1 - trust)),
+
+def _send_block(view: View, layer: CellFreePrecoder, gain: str | None) -> Combined:
+    """What the users receive, with the gains that they know. All that they do not know counts as noise."""
+    seen = view.observation
+    assert isinstance(seen, Observation) and view.air and isinstance(view.statistics.precoding, Precoding)
+    moments, power, known = view.statistics.precoding
+    block = view.air.block(layer(seen.h_hat, seen.error_covariance, moments, power, ap_budget(view)))
+    if gain == "genie":
+        known = Coupling.fixed(block.genie_gains, known.noise)
+    elif gain == "pilots":
+        heard = block.pilots(pilot_symbols(seen.pilot, view.num_pilots, layer.cdtype))
+        known = users.after_block_pilots(known, heard, seen.pilot, view.scenario.frame.streams_per_user)
+    return Combined(block.data(), known.mean, tf.reduce_sum(known.variance, 2) + known.noise)
+
+
+def _send_slot(
+    view: View, layer: CellFreePrecoder, power_rule: PowerRule, genie: bool, bundle: int | None
+) -> Combined:
+    """The same on a grid. The APs precode from the uplink's slot, and send in the next."""
+    seen, frame, num_combs = view.observation, view.scenario.frame, view.num_pilots
+    assert isinstance(seen, Slot) and view.air and frame.num_subcarriers
+    if bundle is not None and bundle < num_combs and not genie:
+        raise InputError(
+            f"The users cannot estimate {num_combs} pilot combs within {bundle} subcarriers. "
+            f"Set bundle={num_combs} or more, or gain=genie."
+        )
+    bundles = Bundles(frame.num_subcarriers, bundle or max(_BUNDLE, num_combs), least=num_combs)
+    h_hat, error = bundles.estimates(seen)
+    vectors = layer.checked_vectors(h_hat, error, bundles.repeated(view.serving))
+    links = Links.of(tf.ones_like(view.serving[:, :1]) if layer.centralized else view.serving)
+    moments = bundles.moments(vectors, h_hat, error, seen.power, links)
+    power, budget = power_rule.allocate(view, layer, moments), ap_budget(view)
+    precoders = scaled(bundles.on_subcarriers(vectors), layer.amplitudes(moments, power, budget)[:, :, None])
+    slot = view.air.slot(precoders, frame.pilot_symbols)
+    if genie:
+        return Combined(slot.data(), slot.genie_gains, tf.ones_like(slot.genie_gains[:, :, 0], layer.rdtype))
+    heard = slot.pilots(tf.gather(users.grid_pilots(frame, bundles, view.precision), seen.pilot))
+    expected = layer.coupling(moments, power, budget).energy
+    gains, variance = users.after_grid_pilots(heard, seen.pilot, expected, frame, bundles, view.precision)
+    return Combined(
+        slot.data(), slot.on_data_elements(gains), slot.on_data_elements(tf.reduce_sum(variance, 2)) + 1
     )
