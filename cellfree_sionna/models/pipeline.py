@@ -28,13 +28,13 @@ from ..schemes.receiver_layers import ReceiverLayers
 from ..schemes.registry import Scheme
 from ..schemes.view import View
 from ..signals.deployment import Deployment
-from ..signals.downlink import DownlinkChannel
 from ..signals.estimates import Estimate
 from ..signals.feedback import Detection, Feedback
 from ..signals.selection import Selection
 from ..signals.statistics import DropStatistics
 from . import scheme_results
 from .control import with_controlled_powers
+from .downlink import air_of, with_downlink
 from .records import (
     CodingState,
     Counts,
@@ -141,7 +141,8 @@ class Pipeline:
         known = {name: value for name, value in known.items() if value is not None}
         sent = channel(x, drop.deployment, point.snr_db, point.active, realization.seed, **known)
         observation, h = channel.checked_frame(sent, x, drop.deployment)
-        return ReceivedFrame(observation, realization.seed, drop.first.seed, h, x)
+        frame = ReceivedFrame(observation, realization.seed, drop.first.seed, h, x)
+        return with_downlink(frame, channel, drop, realization) if self.receiver.downlink else frame
 
     def select(self, frame: ReceivedFrame, coding: CodingState | None) -> Selection:
         """With the drop's seed, so that a random choice lasts as long as the drop."""
@@ -236,7 +237,7 @@ class Pipeline:
             seed=frame.seed,
             fronthaul=Fronthaul(*dimensions(frame.observation.gain)[:2]),
             genie=(frame.h, frame.x) if scheme.genie else None,
-            air=DownlinkChannel(frame.h, frame.x, frame.seed) if scheme.downlink else None,
+            air=air_of(frame, self._sender.channel) if scheme.downlink else None,
         )
 
     @property

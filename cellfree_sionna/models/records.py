@@ -59,6 +59,8 @@ class ReceivedFrame(NamedTuple):
     h: tf.Tensor | None = None  #: the true channel, which a detector lacks
     x: tf.Tensor | None = None  #: the sent symbols, likewise
     prior: tf.Tensor | None = None  #: LLRs from outside, with which the first outer iteration cancels
+    downlink_h: tf.Tensor | None = None  #: the true channel through which the APs send
+    snr_scale: tf.Tensor | None = None  #: [batch], for the APs' budgets
 
 
 class Reception(NamedTuple):

@@ -130,6 +130,9 @@ def _settings_by_side(scenario: Scenario, decoder: str) -> dict[str, str]:
     changed, unread = scenario.changed(), dict(_UNREAD)
     if scenario.power.control == "fractional":
         unread["receiver"] += ("power.max_mw",)
+    if scenario.hardware.calibration_deg and not scenario.frame.on_grid:
+        # The users' long-term statistics are taken through the downlink's channel.
+        unread["receiver"] = tuple(key for key in unread["receiver"] if key != "hardware.")
     has_arrays = any(isinstance(value, np.ndarray) for value in changed.values())
     if has_arrays or scenario.network.channels or scenario.channel.own_model:
         del unread["drop"], unread["channel"]
