@@ -62,7 +62,7 @@ def _telling_columns(final: "pd.DataFrame", frames: int) -> dict[str, tuple[str,
     is_impaired = (final.se_measured < 0.97 * stated) | (final.se_measured.notna() & stated.isna())
     columns = {
         "bler": ("BLER", ".3f", retransmits or adapts),
-        "residual_bler": ("residual", ".1e", retransmits),
+        "residual_bler": ("residual", ".2g", retransmits),
         "mcs": ("MCS", ".1f", adapts),
         "aps_per_user": ("APs/user", ".2f", True),
         "se_mean": ("SE", ".2f", True),
