@@ -69,7 +69,7 @@ class Power(cf.CellFreeChannel):
 
 
 def test_a_gradient_with_the_fast_kernels_is_right_or_refused():
-    scenario = tiny(receiver__outer_iterations=2, receiver__moment_draws=10)
+    scenario = tiny(receiver__outer_iterations=2, receiver__moment_draws=10, power__max_mw=0.1)
     link = cf.CellFreeLink(scenario, "llsf", "soft-ic", "fast", channel=Power(scenario))
     level = link.channel.level
 
