@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -111,7 +111,6 @@ class Registry:
             module = importlib.import_module(f".{file.name}", package.__name__)
             for _, function in inspect.getmembers(module, inspect.isfunction):
                 if function.__module__ == module.__name__ and (traits := vars(function).get("traits")):
-                    traits = replace(traits, obstacle=traits.obstacle or vars(module).get("obstacle"))
                     entry = Entry(function, self._options_of(function), traits)
                     entries |= dict.fromkeys(
                         traits.names or [traits.name or function.__name__.replace("_", "-")], entry

@@ -1,7 +1,7 @@
 """What a built-in scheme declares of itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -30,38 +30,11 @@ class Traits:
     #: For a precoder, gives `DropStatistics.precoding` from the view and the scheme's options
     per_drop: Callable[..., tuple[object, ...]] | None = None
 
-
-def built_in(
-    *,
-    reads: tuple[str, ...] | None = None,
-    uses: tuple[str, ...] = (),
-    iterative: bool = True,
-    distributed: bool = False,
-    downlink: bool = False,
-    mixed_modulations: bool = False,
-    name: str | None = None,
-    names: tuple[str, ...] = (),
-    exclusive: tuple[str, ...] = (),
-    obstacle: Callable[..., str | None] | None = None,
-    per_drop: Callable[..., tuple[object, ...]] | None = None,
-) -> Callable[[_Function], _Function]:
-    """Mark a function as a scheme, with these `Traits`."""
-    traits = Traits(
-        iterative,
-        distributed,
-        downlink,
-        mixed_modulations,
-        name,
-        names,
-        exclusive,
-        reads,
-        obstacle,
-        True,
-        per_drop,
-    )
-
-    def marked(function: _Function) -> _Function:
-        vars(function)["traits"] = traits
+    def __call__(self, function: _Function) -> _Function:
+        """Mark `function` as a built-in scheme with these traits."""
+        vars(function)["traits"] = replace(self, built_in=True)
         return function
 
-    return marked
+
+#: The traits as a decorator, as in `@built_in(iterative=False)`
+built_in = Traits
