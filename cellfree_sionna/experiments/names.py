@@ -20,6 +20,7 @@ FIGURES = OF_THE_PAPER | {
     "capacity": "capacity:ber_against_capacity",
     "fronthaul": "fronthaul:ber_against_bits",
     "downlink": "downlink:power_and_downlink",
+    "goodput": "goodput:goodput_beside_bounds",
     "receivers": "receivers:against_sionna",
 }
 #: These are made if none is named.

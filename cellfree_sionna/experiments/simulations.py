@@ -25,6 +25,7 @@ class RunOptions(TypedDict, total=False):
     """The keywords of `run_study` that all studies share."""
 
     decoder: str
+    threads: int | None
     workers: int | None
     scheduler: str | None
 
@@ -46,9 +47,10 @@ class Simulations:
     def study(
         self,
         groups: Sequence[Group],
-        snrs_db: Sequence[float],
+        snrs_db: Sequence[float | None],
         changes: Mapping[str, object] | None = None,
         scenario: str | None = None,
+        frames: int = 1,
     ) -> Study:
         """Simulate what is missing, and return just the points and trials asked for."""
         scenario = scenario or self.scenario
@@ -66,6 +68,7 @@ class Simulations:
                     receivers,
                     snrs_db,
                     self.trials,
+                    frames=frames,
                     seed=self.seed,
                     tolerance=self.tolerance,
                     progress=report,
@@ -74,7 +77,8 @@ class Simulations:
         schemes = [(s, r) for selectors, receivers in groups for s in selectors for r in receivers]
 
         def wanted(keys: pd.DataFrame) -> pd.DataFrame:
-            keys = keys[keys.snr_db.isin(snrs_db) & (keys.seed == self.seed) & (keys.trial < self.trials)]
+            has_snr = keys.snr_db.isin(pd.Series(snrs_db, dtype=float))
+            keys = keys[has_snr & (keys.seed == self.seed) & (keys.trial < self.trials)]
             return pd.concat(keys[(keys.selector == s) & (keys.receiver == r)] for s, r in schemes)
 
         return Study(folder, wanted)
