@@ -1,5 +1,6 @@
 """Running a study, or the part of it that is missing."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from os import PathLike
@@ -11,7 +12,7 @@ from ..scenario import Scenario
 from ..schemes.unread import Simulation, warn_of_unread_keys
 from .results import Study
 from .running.collect import Work, collect, task_size
-from .running.job import Names, check_number_of_points, checked_snrs, whole_number
+from .running.job import Job, Names, check_number_of_points, checked_snrs, whole_number
 from .running.limits import trials_at_once
 from .running.quiet import share_gpus
 from .running.request import Request
@@ -108,13 +109,7 @@ def run_study(
     )
     jobs = request.jobs()
     check_number_of_points(sum(len(job.points) for _, job in jobs))
-    warn_of_fixed_snr([job for _, job in jobs])
-    # A link warns of such keys when it is made.
-    if not request.links:
-        simulations = (
-            Simulation(job.scenario, job.selectors.values(), job.receivers.values()) for _, job in jobs
-        )
-        warn_of_unread_keys(simulations, stacklevel=2)
+    _warn_of_misleading_settings([job for _, job in jobs])
     for labels, job in jobs:
         with naming(labels):
             job.scenario.frame.check_frames(job.frames)
@@ -137,6 +132,19 @@ def run_study(
         study = Study(folder, records=stored)
         study.write_summary()
     return study
+
+
+def _warn_of_misleading_settings(jobs: list[Job]) -> None:
+    warn_of_fixed_snr(jobs)
+    simulations = (Simulation(job.scenario, job.selectors.values(), job.receivers.values()) for job in jobs)
+    warn_of_unread_keys(simulations, stacklevel=3)
+    # A link's own warning says the same.
+    if any(job.scenario.hardware.phase_noise_deg and not job.link for job in jobs):
+        warnings.warn(
+            "The spectral efficiency comes from the channel's model, and does not see "
+            "hardware.phase_noise_deg. The column se_measured and the error rates do.",
+            stacklevel=3,
+        )
 
 
 def _pool(

@@ -146,11 +146,13 @@ def test_every_combination_is_checked_first(tmp_path, sweep, message):
 
 
 @made_up
-def test_a_sweep_that_an_snr_defeats_is_warned_of(tmp_path):
+def test_a_sweep_that_would_mislead_is_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="network.num_users will vary at a fixed SNR"):
         run(tmp_path / "size", {USERS: [2, 3]}, 1, 0)
     with pytest.warns(UserWarning, match="undoes the differences in power.max_mw"):
         run(tmp_path / "power", {"power.max_mw": [1, 2]}, 1, 0)
+    with pytest.warns(UserWarning, match="does not see hardware.phase_noise_deg"):
+        run(tmp_path / "noise", {"hardware.phase_noise_deg": [0, 2]}, 1)
     with warnings.catch_warnings(action="error"):
         run(tmp_path / "pilots", {"frame.num_pilots": [1, 2]}, 1, 0)
         run(tmp_path / "off", trials=1)

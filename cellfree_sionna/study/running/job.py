@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 from ...errors import InputError, check_name, check_snr, shortened
 from ...scenario import Scenario
@@ -24,6 +24,7 @@ from ..storage.fingerprint import Fingerprint, Pair, new_mark
 if TYPE_CHECKING:
     from .links import OwnLink
 
+_Item = TypeVar("_Item")
 MOST_TRIALS = 10**9
 MOST_FRAMES = 10_000
 MOST_SNRS = 10_000
@@ -159,7 +160,7 @@ def whole_number(name: str, value: object, most: int = MOST_TRIALS, least: int =
     return int(value)
 
 
-def at_most(most: int, what: str, given: Iterable[Any]) -> list[Any]:
+def at_most(most: int, what: str, given: Iterable[_Item]) -> list[_Item]:
     if len(items := list(islice(given, most + 1))) > most:
         raise InputError(f"A run takes at most {most:,} {what}.")
     return items

@@ -4,7 +4,7 @@ import pickle
 import threading
 import warnings
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TextIO
 
 from ...errors import InputError
 from ..storage.header import software_versions
@@ -79,9 +79,16 @@ def _collect_warnings() -> None:
     if getattr(show := warnings.showwarning, "__module__", None) == __name__:
         return
 
-    def collect(message: Warning | str, *where: Any, **more: Any) -> None:
+    def collect(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if getattr(_task, "warnings", None) is None:
-            show(message, *where, **more)
+            show(message, category, filename, lineno, file, line)
         elif str(message) not in _task.warnings:
             _task.warnings.append(str(message))
 

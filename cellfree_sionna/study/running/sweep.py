@@ -164,7 +164,7 @@ def warn_of_fixed_snr(jobs: list[Job]) -> None:
     if sizes := varying(_SIZE):
         warnings.warn(
             f"{sizes} will vary at a fixed SNR, which changes every user's transmit power. {remedy}",
-            stacklevel=3,
+            stacklevel=4,
         )
     if levels := varying(_POWER_LEVEL):
-        warnings.warn(f"A fixed SNR undoes the differences in {levels}. {remedy}", stacklevel=3)
+        warnings.warn(f"A fixed SNR undoes the differences in {levels}. {remedy}", stacklevel=4)

@@ -20,7 +20,7 @@ from ...scenario import Scenario
 from .corrections import across_a_correction, corrections_for, reasons
 from .disk import read_whole
 from .fingerprint import Fingerprint, Pair
-from .scenario_hashes import file_digests, identity
+from .scenario_hashes import Identity, file_digests, identity
 
 FORMAT = 4
 NAME = "study.json"
@@ -29,6 +29,8 @@ COPIES = (NAME, f"records/{NAME}")
 MOST_BYTES = 12 * 10**9
 #: Settings that differ by less than this, or by this share, are the same.
 ROUNDING_ERROR = 1e-13
+#: The two values of each setting that differs
+Differences = dict[str, tuple[object, object]]
 _FIELDS: dict[str, Any] = {
     "seeds": list[int],
     "decoder": str,
@@ -84,7 +86,7 @@ class Header:
         )
 
     @cached_property
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Identity:
         return identity(self.scenario, self.decoder, self.files, self.frames, self.corrections)
 
     @classmethod
@@ -131,7 +133,7 @@ class Header:
             },
         )
 
-    def to_stored(self) -> dict[str, Any]:
+    def to_stored(self) -> dict[str, object]:
         stored = {"format": FORMAT, "scenario": self.scenario.model_dump(mode="json")}
         fingerprints = [fingerprint.model_dump() for fingerprint in self.fingerprints.values()]
         return stored | {key: getattr(self, key) for key in _FIELDS} | {"fingerprints": fingerprints}
@@ -139,7 +141,7 @@ class Header:
     def to_json(self) -> bytes:
         return json.dumps(self.to_stored(), indent=1).encode()
 
-    def differences(self, other: "Header") -> dict[str, tuple[Any, Any]]:
+    def differences(self, other: "Header") -> Differences:
         settings = self.scenario.differences(other.scenario)
         differences = {key: pair for key, pair in settings.items() if not _is_rounding(*pair)}
         if self.traced and other.traced and other.scenario.network.covariances is None:
@@ -186,7 +188,7 @@ def stray_summary(folder: Path) -> InputError:
     return InputError(f"{folder} has a summary.csv but holds no study. It would be overwritten.")
 
 
-def another_study(where: object, differences: dict[str, tuple[Any, Any]]) -> InputError:
+def another_study(where: object, differences: Differences) -> InputError:
     hint = (
         " A channel_model is known by the channels that it gives, which a correction may have changed."
         if "channel.own_model" in differences
@@ -213,7 +215,7 @@ def _agreed(header: Header, copy: Header, folder: Path) -> Header:
     return copy.joined(header, str(folder))
 
 
-def named(differences: dict[str, tuple[Any, Any]]) -> str:
+def named(differences: Differences) -> str:
     return "; ".join(f"{key} is {_short(a)}, not {_short(b, a)}" for key, (a, b) in differences.items())
 
 
@@ -222,7 +224,7 @@ def _short_digest(digest: str) -> str:
     return f"sha256 {digest[:12]}{digest[64:]}"
 
 
-def _short(value: Any, beside: Any = None) -> str:
+def _short(value: object, beside: object = None) -> str:
     if not isinstance(value, np.ndarray):
         return "unset" if value is None else repr(value)
     return "this one" if isinstance(beside, np.ndarray) else f"an array of shape {value.shape}"

@@ -5,7 +5,6 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from ...scenario import Scenario
 from ...scenario.dataset import channels_digest
 from .corrections import corrections_for
 
+#: What every record file says of its simulation, as plain values by name
+Identity = dict[str, object]
 #: The settings of release 0.1. A folder's name is made of all of these, and of later ones only if changed.
 _FIRST_SETTINGS = {
     "network": "num_aps num_users num_ap_antennas side_m ap_height_m wrap_around ap_positions user_positions "
@@ -50,7 +51,7 @@ def folder_digest(
 
 def identity(
     scenario: Scenario, decoder: str, files: dict[str, str], frames: int = 1, corrections: Sequence[str] = ()
-) -> dict[str, Any]:
+) -> Identity:
     """The decoder, and all else that differs from its default. Arrays and `files` are their hashes."""
     settings = {key: files.get(key, value) for key, value in scenario.changed().items()}
     if frames > 1:

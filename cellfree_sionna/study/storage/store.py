@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -18,6 +17,7 @@ from .disk import locked, read_whole, write_atomically
 from .fingerprint import Fingerprint, check_marks
 from .format_1 import check_unmarked
 from .header import COPIES, NAME, Header, named, stray_summary
+from .scenario_hashes import Identity
 
 _MOST_FILE_BYTES = 2 * 10**9
 _READERS = 4
@@ -59,7 +59,7 @@ def _read(folder: Path, header: Header) -> tuple[pa.Table, list[str], list[Path]
     return stored, list(unmarked), damaged
 
 
-def _foreign_records(foreign: dict[Path, dict[str, Any] | None], header: Header) -> InputError:
+def _foreign_records(foreign: dict[Path, Identity | None], header: Header) -> InputError:
     (first, theirs), *_ = foreign.items()
     ours, last = header.identity, max(foreign)
     pairs = {key: (theirs.get(key), ours.get(key)) for key in theirs | ours} if theirs else {}
