@@ -68,7 +68,9 @@ def snr_list(text: str) -> list[float | None]:
 
 
 def _value(text: str) -> object:
-    """TOML if it is that, and otherwise text."""
+    """TOML if it is that, and otherwise text. TOML has no word for a setting without a value."""
+    if text == "unset":
+        return None
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

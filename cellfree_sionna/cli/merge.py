@@ -20,4 +20,5 @@ def merge(
     study = load_study(out)
     study.write_summary()
     print_summary(study.final, study.swept, frames=study.frames)
-    print(f"Wrote {out / 'summary.csv'}. Left out {repeats} records that were there already.")
+    written = "" if study.is_summary_stale else f"Wrote {out / 'summary.csv'}. "
+    print(f"{written}Left out {repeats} records that were there already.")

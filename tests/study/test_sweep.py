@@ -199,6 +199,7 @@ def test_a_damaged_index_or_a_lost_part_costs_no_other_trials(tmp_path):
         ("16,32:64:16", [16, 32, 48, 64]),
         ("0.1:0.3:0.1", [0.1, 0.2, 0.3]),
         ("1/2, mr,true", ["1/2", "mr", True]),
+        ("1,unset", [1, None]),
         ("[2,11],[3]", [[2, 11], [3]]),
         ('"ap,user",C:/a=b/h.mat:H', ["ap,user", "C:/a=b/h.mat:H"]),
     ],

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, cast
 
 import keras
 import numpy as np
@@ -42,6 +42,7 @@ def outline(link: object) -> Outline:
         )
     warn_if_se_misses_channel(link.channel)
     pipeline = link.pipeline
+    assert pipeline.transmission
     selector, receiver = (replace(s, target=_inside_the_link) for s in (pipeline.selector, pipeline.receiver))
     decoder = "fast" if pipeline.layers.compiled else "sionna"
     return Outline(link.scenario, selector, receiver, decoder, pipeline.transmission.k)
@@ -82,12 +83,12 @@ class OwnLink:
     outline: Outline
 
     @classmethod
-    def given(cls, link: CellFreeLink) -> "OwnLink":
+    def given(cls, link: Callable[..., object]) -> "OwnLink":
         if callable(link) and not isinstance(link, keras.Layer):
             raise InputError(
                 'A function that makes a link needs a scenario: give one, and links={"ZF": make_link}.'
             )
-        return cls(link, outline(link))
+        return cls(cast(CellFreeLink, link), outline(link))
 
     @classmethod
     def made_by(

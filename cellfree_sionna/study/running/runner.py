@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
-from numpy.typing import ArrayLike
 
 from ...models.records import Drop, Outcome, State
 from ...models.step_use import StepUse
@@ -48,7 +47,9 @@ class Runner:
         with self._at_once, one_thread_per_kernel(), tf.device(self._job.device):
             return [record for trial, points in task for record in self._records(trial, points)]
 
-    def probe(self, seed: int, trial: int, points: list[Point]) -> dict[Point, dict[str, ArrayLike]]:
+    def probe(
+        self, seed: int, trial: int, points: list[Point]
+    ) -> dict[Point, dict[str, np.ndarray | list[np.ndarray]]]:
         """What the first frame of a drop gives: its links, SEs, and LLRs and bit errors by iteration.
 
         "weights" holds the variables that the frame has read.

@@ -12,6 +12,7 @@ from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, Field
 
 from ...errors import InputError
@@ -70,7 +71,7 @@ class Fingerprint(BaseModel, frozen=True):
         return self.model_copy(update={"marks": self.marks + added})
 
 
-def digest(results: Mapping[str, np.ndarray]) -> Digest:
+def digest(results: Mapping[str, ArrayLike]) -> Digest:
     """A few numbers for what one point made of one drop. They change little if the results change little."""
     known = {
         name: np.nan_to_num(np.asarray(results[name], float), nan=-1) for name in _LAYOUT if name in results

@@ -66,10 +66,10 @@ class Index:
         return list(self.parts[0])
 
     @cached_property
-    def _by_value(self) -> dict[object, Labels]:
+    def _by_value(self) -> dict[frozenset[tuple[str, Label]], Labels]:
         """Earlier releases kept values apart that differ in their rounding, so an exact match comes first."""
         nearly = {rounded(labels): labels for labels in reversed(self.parts)}
-        return {**nearly, **{frozenset(labels.items()): labels for labels in self.parts}}
+        return nearly | {frozenset(labels.items()): labels for labels in self.parts}
 
     def find(self, labels: Labels) -> Labels | None:
         """These labels as the study spells them. The name of a part's folder depends on that spelling."""
