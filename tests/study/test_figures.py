@@ -77,6 +77,13 @@ def test_all_text_fits_a_column_and_hides_nothing(study, x):
     assert ODD in " ".join([*legend_of(axes), *(text.get_text() for text in texts[4:])]).replace("\n", " ")
 
 
+def test_plots_side_by_side_keep_clear_of_each_other(study):
+    left, right = Figure((7, 3)).subplots(1, 2)
+    for axes, y in ((left, "ber"), (right, "se_measured")):
+        study.plot("snr_db", y, axes, where={BITS: 1})
+    assert not right.get_tightbbox().overlaps(left.bbox)
+
+
 def test_the_style_is_followed_and_error_bars_stand_side_by_side(study):
     style = {"lines.linewidth": 3, "lines.markersize": 2, "legend.fontsize": 5}
     with rc_context(style | {"axes.prop_cycle": cycler(color=["red", "green"])}):

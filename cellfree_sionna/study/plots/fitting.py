@@ -71,14 +71,17 @@ def wrap_within(text: Text, pixels: float) -> bool:
 
 
 def _lay_out(axes: Axes) -> None:
-    """Give everything its place. A figure without a layout is tightened only if it would cut text off."""
+    """Give everything its place. A figure without a layout is tightened only if its text lacks room."""
     figure = axes.figure.figure
     if isinstance(engine := figure.get_layout_engine(), ConstrainedLayoutEngine | TightLayoutEngine):
         engine.execute(figure)
         return
     needed = axes.get_tightbbox() or axes.bbox
     is_inside = all(figure.bbox.padded(1).contains(*corner) for corner in needed.corners())
-    if not is_inside and all(each.get_subplotspec() for each in figure.axes):
+    neighbours = [other.bbox for other in figure.axes if not other.bbox.overlaps(axes.bbox)]
+    if (not is_inside or needed.count_overlaps(neighbours)) and all(
+        each.get_subplotspec() for each in figure.axes
+    ):
         figure.tight_layout(pad=0.4)
 
 

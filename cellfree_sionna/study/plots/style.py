@@ -42,8 +42,8 @@ _MARKERS = "os^DPX*hp<>"
 _FILLS = ("none", "full", "left", "bottom", "right")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _WIDEST_SPREAD_POINTS = 16
-#: Of the height of a user's axes, a legend below them may take this much.
-_LEGEND_SHARE = 0.5
+#: Of the height of a row in a user's figure, a legend may take this much.
+_LEGEND_SHARE = 0.36
 _FONT_SIZES = {"axes.titlesize": 9, "legend.fontsize": 8}
 #: A panel's size, and what a figure adds for its legend and its title
 _PANEL_INCHES, _MARGIN_INCHES = (4.4, 3.2), (2.2, 0.6)
@@ -246,14 +246,12 @@ def legend_on(axes: Axes, may_grow: bool) -> None:
     legend = _legend(axes, entries, 1)
     if is_styled("legend.loc") or not covers_data(legend, axes):
         return
-    legend, room = _legend_below(axes, entries), 0 if may_grow else _LEGEND_SHARE * axes.bbox.height
+    figure, rows = axes.figure.figure, grid.nrows if (grid := axes.get_gridspec()) else 1
+    legend, room = _legend_below(axes, entries), 0 if may_grow else _LEGEND_SHARE * figure.bbox.height / rows
     if not may_grow and legend.get_window_extent().height > room:
         smaller = min(SMALLEST_FONT, legend.prop.get_size_in_points())
         legend = _legend_below(axes, entries, fontsize=smaller, labelspacing=0.25)
     if (lacking := legend.get_window_extent().height - room) > 0:
-        figure = axes.figure.figure
-        # Each row of a grid of axes gets its share of what is added.
-        rows = grid.nrows if (grid := axes.get_gridspec()) else 1
         figure.set_figheight(figure.get_figheight() + rows * lacking / figure.dpi)
         if not may_grow:
             warnings.warn(
