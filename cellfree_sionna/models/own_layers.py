@@ -72,9 +72,17 @@ def check_fits_link(given: GivenLayers, scenario: Scenario) -> None:
             f"which is Sionna's QAM of {2**frame.bits_per_symbol} points."
         )
     if channel and frame.direction == "downlink" and overrides(channel, "received_data"):
-        raise InputError(f"{step_name(channel, 'received_data')} is the uplink's, and this is a downlink.")
+        name = step_name(channel, "received_data")
+        raise InputError(
+            f"{name} is the uplink's, and this is a downlink. Override downlink_channel instead."
+        )
     if channel and frame.direction == "downlink" and overrides(channel, "call"):
         name = step_name(channel, "call")
+        if frame.on_grid:
+            raise InputError(
+                f"{name} is not supported in the downlink on a grid, since it sees only the uplink's slot. "
+                "Override front_end for the uplink's pilots, or downlink_channel."
+            )
         warnings.warn(
             f"In the downlink, {name} gives h and its estimates, but not what users receive.", stacklevel=3
         )
