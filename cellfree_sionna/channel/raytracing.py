@@ -167,7 +167,7 @@ def _as_table(paths: Paths, scene: Scene, ap: np.ndarray, users: np.ndarray) -> 
     )
     at_ap, at_user = _direction(zenith, azimuth), _direction(user_zenith, user_azimuth)
     table = np.dstack([real, imaginary, delay, at_ap[..., 1], at_user[..., :2]])
-    kept = table[..., :2].any(-1)
+    kept = np.asarray(table[..., :2].any(-1))
     if not kept.any():
         return np.zeros_like(table)
 

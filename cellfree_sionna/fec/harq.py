@@ -87,7 +87,7 @@ class HARQEncoder(Block):
     def _checked(self, name: str, given: TensorLike, length: int, dtype: tf.DType) -> tf.Tensor:
         values = tf.convert_to_tensor(given if tf.is_tensor(given) else np.asarray(given))
         check_llr_type(values.dtype, name)
-        expected = [length] if np.ndim(self._flipped) < 2 else [len(self._flipped), length]
+        expected = [length] if self._flipped is None else [*self._flipped.shape[:-1], length]
         if not values.shape.rank or not values.shape[-len(expected) :].is_compatible_with(expected):
             sizes = ", ".join(map(str, expected))
             raise InputError(f"{name} must have shape [..., {sizes}], but has shape {values.shape}.")

@@ -86,7 +86,7 @@ class Layer(keras.layers.Layer):
     @property
     def own_steps(self) -> set[str]:
         """The steps that the user has overridden."""
-        return {name for name in step_names(type(self)) if overrides(self, name)}
+        return {name for name in step_names(self) if overrides(self, name)}
 
     def load_own_variables(self, store: object) -> None:
         """Keras comes here before it loads the layers inside, and skips those that are not built yet."""

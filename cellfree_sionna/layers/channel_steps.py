@@ -177,8 +177,8 @@ class ChannelSteps(Layer):
             (scenario.receiver.known_phase, "receiver.known_phase", "fading"),
             (scenario.receiver.known_phase, "receiver.known_phase", "estimate"),
         ]
-        for applies, key, name in unsupported:
-            if applies and overrides(self, name):
+        for is_set, key, name in unsupported:
+            if is_set and overrides(self, name):
                 raise InputError(f"{key} has no effect beside {step_name(self, name)}. Leave the key out.")
 
     def _own_gain_db(self, distance_m: Tensor, seed: Tensor) -> Tensor | None:

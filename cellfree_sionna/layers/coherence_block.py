@@ -64,7 +64,8 @@ class CoherenceBlock:
             seen = seen._replace(h_hat=back.signal(h_hat), error_covariance=back.covariance(error))
             seen, h = seen._replace(deployment=drop), back.signal(h)
         if in_other_units or overrides(steps, "fading", "estimate"):
-            return RedrawnObservation(*seen._replace(power=power), pilot_power, drop, self._redraw), h
+            further = {"power": power, "pilot_power": pilot_power, "drop": drop, "redraw": self._redraw}
+            return RedrawnObservation(**seen._asdict() | further), h
         return seen if self._scenario.power.pilot_mw is None else seen.with_data(y, power), h
 
     def estimator_for(self, drop: Deployment, power: tf.Tensor, compiled: bool) -> Estimator:

@@ -252,7 +252,7 @@ class LSFDCombiner(Layer):
                 f"{source} must return the Combined of super().call, not {type(combined).__name__}. "
                 "Change its fields with _replace."
             )
-        batch, _, num_users = dimensions(local.links.serving)
+        batch, num_users = dimensions(local.links.serving)[::2]
         rows, symbols = {"batch": batch, "num_users": num_users}, {"num_symbols": local.z.shape[1]}
         channels = symbols if local.noise.shape.rank == 2 else {}
         gains = rows | {"num_users again": num_users} | channels

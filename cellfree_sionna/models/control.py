@@ -27,7 +27,7 @@ def with_controlled_powers(view: View, receiver: Scheme, statistics: DropStatist
     """
     scenario, seen = view.scenario, view.observation
     assert isinstance(seen, Observation)
-    coupling = _coupling(view, receiver, seed_for(view.seed, Purpose.POWER_MOMENTS))
+    coupling = _coupling(view, seen, receiver, seed_for(view.seed, Purpose.POWER_MOMENTS))
     most = scenario.power.max_mw * snr_scale(seen.power, seen.deployment.power)[:, None]
     headroom = tf.math.divide_no_nan(most, seen.power)
     power = seen.power * uplink_powers(scenario.power.control, coupling, headroom)
@@ -39,14 +39,14 @@ def with_controlled_powers(view: View, receiver: Scheme, statistics: DropStatist
     return statistics._replace(data_power=power, lsfd=moments, lsfd_weights=weights)
 
 
-def _coupling(view: View, receiver: Scheme, seed: tf.Tensor) -> Coupling:
+def _coupling(view: View, seen: Observation, receiver: Scheme, seed: tf.Tensor) -> Coupling:
     """How the long-term SINRs depend on the powers: after LSFD, or after the centralized combiner."""
     if receiver.distributed:
         moments = _many_moments(view, seed)
         return Coupling.of(moments, view.layers.lsfd.checked_weights(moments))
     num_draws = max(view.scenario.receiver.moment_draws, LEAST_DRAWS)
     combiner = CellFreePrecoder(receiver.central_combiner, num_draws, view.compiled, precision=view.precision)
-    moments = combiner.moments(view.observation, view.serving, seed).gains
+    moments = combiner.moments(seen, view.serving, seed).gains
     return Coupling.of(moments, tf.ones_like(moments.mean[:, 0]))
 
 

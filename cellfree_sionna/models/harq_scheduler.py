@@ -43,7 +43,7 @@ class HARQScheduler:
 
     def __init__(self, scenario: Scenario, decoder: str, loop: Loop, precision: str) -> None:
         self._frame = frame = scenario.frame
-        self._loop, self._precision, self.warm_up_frames = loop, precision, frame.uncounted_frames
+        self._loop, self._precision = loop, precision
         self._formats = formats = _decodable_formats(scenario) if frame.is_adaptive else frame.formats
         self._table = CodeTable(formats, scenario.receiver)
         #: Sionna's decoder takes the place of the table's kernels.
@@ -56,7 +56,8 @@ class HARQScheduler:
         zeros = tf.zeros(shape, tf.int32)
         bits = tf.zeros([*shape, self._table.k], real)
         buffer = tf.zeros([*shape, self._table.buffer_size * (self._frame.max_transmissions > 1)], real)
-        return Processes(zeros, zeros, bits, buffer, self._adaptation and self._adaptation.start(shape))
+        history = self._adaptation.start(shape) if self._adaptation else None
+        return Processes(zeros, zeros, bits, buffer, history)
 
     def transmit(self, state: Processes, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The users' bits, which are padded with zeros, and their symbols, [batch, streams, num_symbols]."""
@@ -78,8 +79,10 @@ class HARQScheduler:
         code, num_streams = as_sent(self._code(state), self._frame), self._frame.streams_per_user
         if not self._adaptation:
             return replace(self._loop, code=code if num_streams == 1 else StreamCode(code, num_streams))
-        qam, settings = self._qam(state), vars(self._loop)
-        return _MixedLoop(**settings | {"demapper": qam, "code": _PaddedCode(code, num_streams, qam)})
+        qam, fixed = self._qam(state), self._loop
+        return _MixedLoop(
+            qam, _PaddedCode(code, num_streams, qam), fixed.rounds, fixed.variance, fixed.fed_back
+        )
 
     def acknowledge(
         self, state: Processes, bits: tf.Tensor, reception: Reception

@@ -242,6 +242,7 @@ class CellFreeLink(Layer, keras.Model):
             "bits", batch_size, ebno_db if snr_db is None else snr_db, deployment, active, seed
         )
         sending = self._sending(outcome)
+        assert outcome.reception.bits_hat is not None
         return outcome.bits * sending, outcome.reception.bits_hat[-1] * sending
 
     @without_autograph

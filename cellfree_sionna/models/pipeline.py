@@ -30,6 +30,7 @@ from ..schemes.view import View
 from ..signals.deployment import Deployment
 from ..signals.estimates import Estimate
 from ..signals.feedback import Detection, Feedback
+from ..signals.observation import Observation
 from ..signals.selection import Selection
 from ..signals.statistics import DropStatistics
 from . import scheme_results
@@ -168,9 +169,10 @@ class Pipeline:
 
     def send_again(self, frame: ReceivedFrame, power: tf.Tensor) -> ReceivedFrame:
         """The first data have given the links. The same block now carries them at the optimised powers."""
-        seed = seed_for(frame.seed, Purpose.RESENT_NOISE)
+        seen, seed = frame.observation, seed_for(frame.seed, Purpose.RESENT_NOISE)
+        assert isinstance(seen, Observation), "A grid has no power control."
         y = self._sender.channel.checked_data(frame.h, frame.x, power, seed)
-        return frame._replace(observation=frame.observation.with_data(y, power))
+        return frame._replace(observation=seen.with_data(y, power))
 
     def receive(
         self,
@@ -183,7 +185,8 @@ class Pipeline:
         estimates: list[Estimate] = []
         view = self.view(self.receiver, frame, coding, estimates)
         view = view.with_links(selection, self.selector.serves_everyone, statistics)
-        loop, iterations = view.loop, []
+        loop = view.loop
+        iterations: list[scheme_results.Iteration] = []
 
         def detect(feedback: Feedback | None) -> Detection:
             found = cancel_and_demap(feedback)

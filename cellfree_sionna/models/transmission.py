@@ -1,7 +1,7 @@
 """Building a scenario's link from its layers, and the simplest scheduler, which sends at one fixed rate."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import tensorflow as tf
 from sionna.phy.mapping import Mapper
@@ -29,24 +29,21 @@ from ..schemes.receiver_layers import ReceiverLayers
 from .harq_scheduler import HARQScheduler
 from .records import CodingState, Counts, Reception
 
+_State = TypeVar("_State", bound=CodingState)
 
-class Scheduler(Protocol):
+
+class Scheduler(Protocol[_State]):
     """Decides what each user sends in each frame, from what became of its earlier ones."""
 
-    #: Frames at the start of a drop that are simulated, and not counted
-    warm_up_frames: int
+    def start(self, batch: Size, num_users: int) -> _State: ...
 
-    def start(self, batch: Size, num_users: int) -> CodingState: ...
-
-    def transmit(self, state: CodingState, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def transmit(self, state: _State, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The information bits, [batch, num_users, k], and the symbols, [batch, streams, num_symbols]."""
 
-    def loop(self, state: CodingState) -> Loop:
+    def loop(self, state: _State) -> Loop:
         """The demapper and the code that suit this frame."""
 
-    def acknowledge(
-        self, state: CodingState, bits: tf.Tensor, reception: Reception
-    ) -> tuple[CodingState, Counts]: ...
+    def acknowledge(self, state: _State, bits: tf.Tensor, reception: Reception) -> tuple[_State, Counts]: ...
 
 
 class FixedRate:
@@ -54,7 +51,6 @@ class FixedRate:
 
     def __init__(self, frame: Frame, k: int, encode: Encoder, loop: Loop, precision: str) -> None:
         self._frame, self._k, self._encode, self._loop = frame, k, encode, loop
-        self.warm_up_frames = frame.uncounted_frames
         self._mapper = Mapper("qam", frame.bits_per_symbol, precision=precision)
 
     def start(self, batch: Size, num_users: int) -> CodingState:

@@ -13,7 +13,8 @@ from .linalg import dimensions
 from .types import Size, TensorLike
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
-_Layer, _Result = TypeVar("_Layer"), TypeVar("_Result")
+_Layer = TypeVar("_Layer")
+_Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 #: Begins the note on an exception that names the user's step in which it arose
 IN_STEP = "in the step "
@@ -37,19 +38,23 @@ class CountedStep:
         return self.__wrapped__(*arguments, **keywords)
 
 
+def step_names(layer: object) -> frozenset[str]:
+    """The steps of a layer, whether it has overridden them or not."""
+    return _steps_of(type(layer).__mro__)
+
+
 @cache
-def step_names(kind: type) -> frozenset[str]:
-    """The steps of a class of layers, whether it has overridden them or not."""
-    methods = ((name, value) for parent in kind.__mro__ for name, value in vars(parent).items())
+def _steps_of(classes: tuple[type, ...]) -> frozenset[str]:
+    methods = ((name, value) for kind in classes for name, value in vars(kind).items())
     return frozenset(name for name, value in methods if isfunction(value) and value in _STOCK_STEPS)
 
 
 def counted_steps(layer: object) -> dict[str, CountedStep]:
     """From now on, have the layer count the runs of its steps."""
-    for name in step_names(type(layer)):
+    for name in step_names(layer):
         if not isinstance(method := getattr(layer, name), CountedStep):
             vars(layer)[name] = CountedStep(method)
-    return {name: getattr(layer, name) for name in step_names(type(layer))}
+    return {name: getattr(layer, name) for name in step_names(layer)}
 
 
 def overrides(layer: object, *steps: str) -> bool:

@@ -7,7 +7,7 @@ from ..channel import fading, pilots
 from ..numerics.compiled import in_place_of, read_only, run_kernel
 from ..numerics.kernels import moments as kernels
 from ..numerics.linalg import dimensions, merge_axes, safe_sqrt, scaled
-from ..signals.observation import Observation, RedrawnObservation
+from ..signals.observation import Observation, RedrawnObservation, SplitPowerObservation
 
 
 def realizations(
@@ -50,10 +50,8 @@ def differentiable_parts(seen: Observation) -> list[tf.Tensor]:
 def with_differentiable_parts(
     seen: Observation, root: tf.Tensor, estimator: tf.Tensor, power: tf.Tensor, pilot_power: tf.Tensor
 ) -> Observation:
-    deployment = seen.deployment._replace(root=root)
-    return seen.with_data(seen.y, power)._replace(
-        deployment=deployment, estimator=estimator, pilot_power=pilot_power
-    )
+    changed = {"deployment": seen.deployment._replace(root=root), "estimator": estimator, "power": power}
+    return SplitPowerObservation(**seen._asdict() | changed | {"pilot_power": pilot_power})
 
 
 def kernel_arrays(

@@ -28,7 +28,7 @@ class Traits:
     obstacle: Callable[..., str | None] | None = None
     built_in: bool = False
     #: For a precoder, gives `DropStatistics.precoding` from the view and the scheme's options
-    per_drop: Callable[..., tuple[object, ...]] | None = None
+    per_drop: Callable[..., tuple[object, ...] | None] | None = None
 
     def __call__(self, function: _Function) -> _Function:
         """Mark `function` as a built-in scheme with these traits."""

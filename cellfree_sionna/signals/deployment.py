@@ -36,7 +36,9 @@ class Deployment(NamedTuple):
         if num_streams == 1:
             return self
         return Deployment(
-            *(tf.repeat(part, num_streams, 2) for part in (self.gain, self.covariance, self.root)),
+            gain=tf.repeat(self.gain, num_streams, 2),
+            covariance=tf.repeat(self.covariance, num_streams, 2),
+            root=tf.repeat(self.root, num_streams, 2),
             pilot=merge_axes(self.pilot[..., None] * num_streams + tf.range(num_streams), 1),
             power=tf.repeat(self.power / num_streams, num_streams, 1),
             ap_positions=self.ap_positions,

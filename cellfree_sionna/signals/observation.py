@@ -74,9 +74,14 @@ class Observation(NamedTuple):
         return scattered + tf.reduce_sum(abs_squared(self.estimator[..., size]), 3)
 
 
+def _with_fields(*further: str) -> type:
+    """A base for an `Observation` with further fields, since programs rely on the length of that one."""
+    return namedtuple("Fields", [*Observation._fields, *further])
+
+
 @record
-class SplitPowerObservation(namedtuple("Fields", [*Observation._fields, "pilot_power"]), Observation):  # type: ignore[misc]
-    """An `Observation` with a further field, since programs rely on the length of that one."""
+class SplitPowerObservation(_with_fields("pilot_power"), Observation):  # type: ignore[misc]
+    """An `Observation` whose pilots had other powers than its data."""
 
     __slots__ = ()
 
@@ -101,13 +106,11 @@ class Redraw:
 
 
 # The same for Keras, whose functional models take every leaf of a result for a tensor
-optree.register_pytree_node(Redraw, lambda redraw: ((), redraw), lambda redraw, _: redraw, namespace="keras")
+optree.register_pytree_node(Redraw, lambda leaf: ((), leaf), lambda leaf, _: leaf, namespace="keras")  # type: ignore
 
 
 @record
-class RedrawnObservation(  # type: ignore[misc]
-    namedtuple("Fields", [*Observation._fields, "pilot_power", "drop", "redraw"]), Observation
-):
+class RedrawnObservation(_with_fields("pilot_power", "drop", "redraw"), Observation):  # type: ignore[misc]
     """An `Observation` whose further realizations only its channel layer can draw.
 
     That is so with a user's own fading or estimator. `drop` is the deployment that the fading is drawn from.

@@ -24,4 +24,4 @@ class DropStatistics(NamedTuple):
         if self.serving is None:
             return True
         pairs = (self.serving, selection.serving), (self.link_weights, selection.link_weights)
-        return all(np.array_equal(before, now) for before, now in pairs)
+        return all(np.array_equal(np.asarray(before), np.asarray(now)) for before, now in pairs)

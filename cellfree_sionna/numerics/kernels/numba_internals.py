@@ -20,7 +20,7 @@ def jit(function: Callable[..., object], *, inner: bool, allocates: bool, **opti
     Python cannot call an `inner` function, and one that `allocates` nothing counts no references.
     """
     private: dict[str, Any] = {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner, "_nrt": allocates}
-    return numba.njit(error_model="numpy", **private, **options)(function)
+    return numba.njit(error_model="numpy", **private, **options)(function)  # type: ignore[call-overload]
 
 
 def set_cache(compiled: Compiled, cache: object) -> None:

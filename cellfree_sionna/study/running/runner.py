@@ -37,7 +37,7 @@ class Runner:
                 transmission, layers = both_sides(job.scenario, job.decoder, "single")
             step_use = StepUse({})
         assert transmission
-        self._warm_up = transmission.scheduler.warm_up_frames
+        self._warm_up = job.scenario.frame.uncounted_frames
         self._rdtype = transmission.channel.rdtype
         schemes = next(iter(self._selectors.values())), next(iter(self._receivers.values()))
         graphs = Graphs(job.scenario, job.decoder, has_own_layers=job.link is not None)
