@@ -36,7 +36,9 @@ nav:
       - own-layers.md
       - studies.md
       - tables.md
+      - goodput.md
       - choosing.md
+      - downlink.md
       - channels.md
       - data.md
       - nr.md
