@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import tensorflow as tf
-from sionna.phy import config
+from sionna.phy import config, mimo
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import MMSEPICDetector, ResourceGrid, ResourceGridMapper
+from sionna.phy.ofdm import OFDMDetectorWithPrior, ResourceGrid, ResourceGridMapper
 
 from cellfree_sionna import CellFreeDetector, FastLDPC5GDecoder, Scenario, run_study
 from cellfree_sionna.study.analysis.statistics import compare
@@ -30,6 +30,18 @@ class Blers(NamedTuple):
     restarted: np.ndarray  #: the same without it
 
 
+def sionnas_pic(grid: ResourceGrid, bits_per_symbol: int) -> OFDMDetectorWithPrior:
+    """Sionna's OFDM `MMSEPICDetector` with one batch axis inside, since oneDNN's softmax refuses its seven."""
+    pic = mimo.MMSEPICDetector("bit", "app", 1, "qam", bits_per_symbol)
+
+    def detect(*given: tf.Tensor) -> tf.Tensor:
+        llr = pic(*(tf.reshape(part, [-1, *part.shape[4:]]) for part in given))
+        return tf.reshape(llr, given[-1].shape)
+
+    streams = StreamManagement(np.ones([1, grid.num_tx], int), grid.num_streams_per_tx)
+    return OFDMDetectorWithPrior(detect, "bit", grid, streams, "qam", bits_per_symbol)
+
+
 def on_the_same_slots(num_antennas: int, snr_db: float, inner_iterations: int, slots: int) -> Blers:
     """Four users with 16-QAM at rate 1/2 on a known Rayleigh channel, and three outer iterations."""
     config.seed = 1
@@ -37,8 +49,7 @@ def on_the_same_slots(num_antennas: int, snr_db: float, inner_iterations: int, s
     n, no = int(grid.num_data_symbols) * _BITS_PER_SYMBOL, 10 ** (-snr_db / 10)
     encoder, mapper = LDPC5GEncoder(n // 2, n, _BITS_PER_SYMBOL), Mapper("qam", _BITS_PER_SYMBOL)
     channel = OFDMChannel(RayleighBlockFading(1, num_antennas, _USERS, 1), grid, return_channel=True)
-    streams = StreamManagement(np.ones([1, _USERS], int), 1)
-    pic = MMSEPICDetector("bit", "app", grid, streams, 1, "qam", _BITS_PER_SYMBOL)
+    pic = sionnas_pic(grid, _BITS_PER_SYMBOL)
     options = {"cn_update": "boxplus", "num_iter": inner_iterations}
     soft = LDPC5GDecoder(encoder, hard_out=False, return_infobits=False, return_state=True, **options)
     soft, final = (

@@ -144,7 +144,9 @@ class SoftMMSEDemapper(Layer):
 
     @step
     def moments(self, logits: tf.Tensor) -> SoftSymbols:
-        probability, points = tf.nn.softmax(logits), self.current_points()
+        # Where TensorFlow uses oneDNN, its softmax takes at most five axes.
+        rows = tf.reshape(logits, [-1, 2**self.num_bits_per_symbol])
+        probability, points = tf.reshape(tf.nn.softmax(rows), tf.shape(logits)), self.current_points()
         mean = tf.reduce_sum(as_complex(probability) * points, -1)
         return SoftSymbols(mean, tf.reduce_sum(probability * abs_squared(points - mean[..., None]), -1))
 

@@ -31,3 +31,9 @@ def test_soft_symbols_are_the_moments_over_all_points(double, bits):
     soft, mean = SoftMMSEDemapper(bits).soft_symbols(llr.ravel()), probability @ points
     assert_allclose(soft.mean, mean, atol=1e-12)
     assert_allclose(soft.variance, probability @ np.abs(points) ** 2 - np.abs(mean) ** 2, atol=1e-12)
+
+
+def test_soft_symbols_take_any_number_of_leading_axes():
+    llr, demapper = np.random.default_rng(0).normal(size=(2, 1, 3, 1, 2, 8)), SoftMMSEDemapper(4)
+    for many, one in zip(demapper.soft_symbols(llr), demapper.soft_symbols(llr.reshape(12, 8)), strict=True):
+        assert_allclose(many, np.reshape(one, (2, 1, 3, 1, 2, 2)), atol=1e-6)

@@ -8,10 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sionna.phy import config, nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.fec.ldpc import LDPC5GDecoder
-from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import MMSEPICDetector
 
-from benchmarks.decoder_state import on_the_same_slots
+from benchmarks.decoder_state import on_the_same_slots, sionnas_pic
 from cellfree_sionna import (
     CellFreeDetector,
     CellFreeLink,
@@ -32,7 +30,7 @@ def test_a_prior_of_one_reliability_acts_as_in_sionnas_detector(receiver):
     slot = slot_on(grid)
     prior = (1.5 * (2 * slot.codewords - 1)).astype(np.float32)
     y, h, err_var, no = (part.reshape(2, 1, -1, *part.shape[3:]) for part in slot.arguments)
-    pic = MMSEPICDetector("bit", "app", grid, StreamManagement(np.ones((1, 2), int), 2), 1, "qam", 2)
+    pic = sionnas_pic(grid, 2)
     llr = CellFreeDetector(grid, 2, "all", receiver)(*slot.arguments, prior)
     assert_allclose(llr, pic(y, h, prior, err_var, no), rtol=5e-3, atol=5e-3)
 
