@@ -58,6 +58,8 @@ def test_imports_run_one_way():
         ROOT / "cellfree_sionna",
     )
     for path in package.glob("*/**/[!_]*.py"):
+        if path.read_text("utf-8").startswith('"""The import path of earlier releases.'):
+            continue
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:

@@ -115,7 +115,7 @@ class Registry:
                     entries |= dict.fromkeys(
                         traits.names or [traits.name or function.__name__.replace("_", "-")], entry
                     )
-        return entries
+        return dict(sorted(entries.items()))
 
     def parse(self, text: str, setup: Scenario | Setup | None = None) -> Scheme:
         """Read `name:option=value:…`, and refuse a scheme that cannot run on `setup`."""

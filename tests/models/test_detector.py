@@ -165,11 +165,13 @@ def test_it_saves_runs_on_any_batch_and_has_gradients(tmp_path):
     inputs = [keras.Input(part.shape[1:], dtype=part.dtype.name) for part in (y, h, err_var, no)]
     keras.Model(inputs, detector(*inputs)).save(tmp_path / "detector.keras")
     loaded = keras.saving.load_model(tmp_path / "detector.keras")
-    with tf.GradientTape() as tape:
+    with tf.GradientTape(persistent=True) as tape:
         tape.watch(h)
-        llr = detector(y, h, err_var, no)
+        llr, one_pass = detector(y, h, err_var, no), CellFreeDetector(grid)(y, h, err_var, no)
     assert_allclose(loaded([y, h, err_var, no]), llr, rtol=1e-4, atol=1e-4)
-    assert 0 < np.abs(tape.gradient(llr, h)).max() < np.inf
+    assert 0 < np.abs(tape.gradient(one_pass, h)).max() < np.inf
+    with pytest.raises(InputError, match="fast decoder has no gradient"):
+        tape.gradient(llr, h)
 
 
 @pytest.mark.parametrize(

@@ -190,10 +190,10 @@ class Later(Scenario):
 
 
 @pytest.mark.parametrize(
-    ("name", "digest"), [("paper", "4684a674"), ("small", "3a3b428e"), ("munich", "8f99b9eb")]
+    ("name", "digest"), [("paper", "4684a674"), ("small", "3a3b428e"), ("munich", "2f05dd14")]
 )
 def test_new_settings_change_neither_identity_nor_folder(name, digest):
-    """The digests are those of release 0.1."""
+    """The digests are those of release 0.1, but for that of `munich`, whose ray tracing was corrected."""
     scenario = Scenario.load(name)
     stored, expected = scenario.model_dump(mode="json"), identity(scenario, "fast", {})
     stored.pop("grid", None), stored["frame"].pop("direction", None)
