@@ -61,8 +61,8 @@ def graphs_and_memory(frames: int) -> str:
     with patch.object(tf, "function", wraps=tf.function) as tracing:
         longer(100)
     return (
-        f"After a drop of {frames} frames, another of {10 * frames} frames traced {tracing.call_count} graphs, "
-        f"and took the process from {before:.0f} to {_resident_mb():.0f} MB.\n"
+        f"After a drop of {frames} frames, another of {10 * frames} frames traced {tracing.call_count} "
+        f"graphs, and took the process from {before:.0f} to {_resident_mb():.0f} MB.\n"
     )
 
 

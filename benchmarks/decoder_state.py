@@ -31,7 +31,7 @@ class Blers(NamedTuple):
 
 
 def sionnas_pic(grid: ResourceGrid, bits_per_symbol: int) -> OFDMDetectorWithPrior:
-    """Sionna's OFDM `MMSEPICDetector` with one batch axis inside, since oneDNN's softmax refuses its seven."""
+    """Sionna's OFDM `MMSEPICDetector` with one batch axis inside, as oneDNN's softmax needs."""
     pic = mimo.MMSEPICDetector("bit", "app", 1, "qam", bits_per_symbol)
 
     def detect(*given: tf.Tensor) -> tf.Tensor:
