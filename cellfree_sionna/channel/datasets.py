@@ -10,7 +10,7 @@ from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
 from .deployment import from_covariance
-from .sample_covariance import second_moment, shrunk
+from .geometry import with_height
 from .survey import DataSet
 
 #: Stronger channels have no absolute scale. They are brought down to about 1, for single precision.
@@ -68,7 +68,7 @@ class FileChannels:
         deployment = from_covariance(self._scenario, covariance)
         if network.ap_positions is None or network.user_positions is None:
             return deployment, h
-        aps = _with_height(network.ap_positions, network.ap_height_m)
+        aps = with_height(network.ap_positions, network.ap_height_m)
         aps = tf.broadcast_to(aps, [batch, network.num_aps, 3])
         users = tf.reshape(users, [batch, network.num_users, 3])
         return deployment._replace(ap_positions=aps, user_positions=users), h
@@ -118,14 +118,23 @@ class FileChannels:
     def _positions(self, users: np.ndarray | None) -> np.ndarray:
         if (given := self._scenario.network.user_positions) is None:
             return np.empty(0)
-        return _with_height(given if users is None else given[users], 0.0)
+        return with_height(given if users is None else given[users], 0.0)
+
+
+def second_moment(h: np.ndarray) -> np.ndarray:
+    """One draw, shaped as `ChannelFile.read` gives it → [num_aps, num_users, N, N]"""
+    vectors = h.reshape(*h.shape[:3], -1).swapaxes(1, 2)
+    return vectors @ vectors.conj().swapaxes(2, 3) / vectors.shape[3]
+
+
+def shrunk(moment: np.ndarray, num_draws: int) -> np.ndarray:
+    """(n·R + N·β·I)/(n + N), since a covariance R from few draws n is rank deficient. β = tr(R)/N."""
+    size = moment.shape[-1]
+    total = np.trace(moment, axis1=-2, axis2=-1).real[..., None, None]
+    return (num_draws * moment + total * np.eye(size)) / (num_draws + size)
 
 
 def _white_covariance(h: np.ndarray) -> np.ndarray:
     """One snapshot → [num_aps, num_users, N, N]"""
     gain = np.mean(np.abs(h) ** 2, (1, 3, 4, 5))
     return gain[..., None, None] * np.eye(h.shape[1])
-
-
-def _with_height(positions: np.ndarray, height_m: float) -> np.ndarray:
-    return np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])], constant_values=height_m)

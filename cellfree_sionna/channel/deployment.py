@@ -104,7 +104,7 @@ class Site:
     def _height_difference_m(self) -> float:
         network = self._scenario.network
         aps, users = (
-            np.unique(given[:, 2] if given is not None and given.shape[1] == 3 else default)
+            np.unique(default if given is None else geometry.with_height(given, default)[:, 2])
             for given, default in ((network.ap_positions, network.ap_height_m), (network.user_positions, 0.0))
         )
         if len(aps) > 1 or len(users) > 1:

@@ -25,14 +25,16 @@ def place(
     seed: tf.Tensor,
 ) -> tf.Tensor:
     """[batch, number, 3]: the given positions, or uniform ones in the square."""
-    if given is None:
-        unit = tf.random.stateless_uniform([batch, number, 2], seed, dtype=tf.float64)
-        positions = network.corner_m + network.side_m * unit
-    else:
-        positions = tf.broadcast_to(tf.constant(given), [batch, *given.shape])
-    if positions.shape[-1] == 3:
-        return positions
+    if given is not None:
+        return tf.broadcast_to(with_height(given, height_m), [batch, len(given), 3])
+    unit = tf.random.stateless_uniform([batch, number, 2], seed, dtype=tf.float64)
+    positions = network.corner_m + network.side_m * unit
     return tf.concat([positions, height_m * tf.ones_like(positions[..., :1])], -1)
+
+
+def with_height(positions: np.ndarray, height_m: float) -> np.ndarray:
+    """[number, 3], at this height unless they have their own."""
+    return np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])], constant_values=height_m)
 
 
 def unit_grid(number: int) -> np.ndarray:

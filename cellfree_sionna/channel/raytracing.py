@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..scenario import Scenario
+from .geometry import with_height
 from .scene import Scene, all_triangles, load_scene, ray_tracer, rebuild_around
 
 #: `sionna.rt.Paths`
@@ -50,8 +51,8 @@ def traced(scenario: Scenario) -> Scenario:
     if network.scene is None or (network.paths if on_grid else network.covariances) is not None:
         return scenario
     assert network.ap_positions is not None and network.user_positions is not None
-    aps = _with_height(network.ap_positions, network.ap_height_m)
-    users = _with_height(network.user_positions, USER_HEIGHT_M)
+    aps = with_height(network.ap_positions, network.ap_height_m)
+    users = with_height(network.user_positions, USER_HEIGHT_M)
     for ap, position in enumerate(aps):
         if (same := np.flatnonzero(np.all(users == position, axis=1))).size:
             raise InputError(f"AP {ap + 1} and user {same[0] + 1} stand at the same point.")
@@ -78,10 +79,6 @@ def traced(scenario: Scenario) -> Scenario:
         )
     kept = {"network.paths": strongest[:, :, : strongest.any((0, 1, 3)).sum()]} if on_grid else {}
     return scenario.replace({"network.covariances": covariances} | kept)
-
-
-def _with_height(positions: np.ndarray, height_m: float) -> np.ndarray:
-    return np.column_stack([positions, np.full(len(positions), height_m)])[:, :3]
 
 
 def _check_coordinates(scene: Scene, nodes: np.ndarray, num_aps: int) -> None:

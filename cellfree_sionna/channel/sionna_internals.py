@@ -6,10 +6,9 @@ Sionna's own classes, and a user's models, are never changed.
 import copy
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -45,7 +44,7 @@ class StatelessGenerator:
         self.seed, self._original = seed, original
         self._thread, self._draws = threading.get_ident(), count()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable[..., tf.Tensor]:
         if threading.get_ident() != self._thread:
             return getattr(self._original, name)
         draw = getattr(tf.random, f"stateless_{name}")

@@ -19,9 +19,9 @@ from ..numerics.seeds import Purpose, seed_for
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
 from . import sionna_internals
+from .datasets import second_moment, shrunk
 from .deployment import Site, from_covariance
 from .response import frequency_response, num_time_steps
-from .sample_covariance import second_moment, shrunk
 from .survey import HELD_OUT, HIGHEST_MEAN_GAIN_DB
 
 #: The calls of a model that a covariance is made from

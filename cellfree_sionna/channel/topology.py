@@ -71,10 +71,8 @@ def cell_free_topology(
     ]:
         if not low <= value <= high:
             raise InputError(f"{name} must lie between {low:g} and {high:,.0f}, not {value!r}.")
-    batch, seeds = (
-        Arguments(tf.complex64).batch_size(batch_size),
-        tf.random.split(as_seed(seed), alg="philox"),
-    )
+    batch = Arguments(tf.complex64).batch_size(batch_size)
+    seeds = tf.random.split(as_seed(seed), alg="philox")
     aps = np.column_stack([side_m * unit_grid(num_aps), np.full(num_aps, ap_height_m)])
     users = side_m * tf.random.stateless_uniform([batch, num_users, 2], seeds[0], dtype=tf.float64)
     users = tf.pad(users, [[0, 0], [0, 0], [0, 1]], constant_values=USER_HEIGHT_M)

@@ -37,9 +37,7 @@ def reproduce(
 
     wanted = figures_to_make(figures or [], reading)
     rule = StopRule(trials, tolerance=tolerance)
-    trials_4a = whole_number(
-        "trials-4a", trials if trials_4a is None else trials_4a, least=1, most=MOST_TRIALS
-    )
+    trials_4a = whole_number("trials-4a", trials if trials_4a is None else trials_4a, most=MOST_TRIALS)
     from ..experiments.simulations import Simulations
     from ..study.running.quiet import load_tensorflow
     from . import display

@@ -9,11 +9,8 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from ..numerics.linalg import dimensions
 from ..signals.feedback import Decoded
-from .code import Code, decoded, hard_decisions
+from .code import LARGEST_LLR, Code, decoded, hard_decisions
 from .rate_matching import RateMatching
-
-#: Infinite LLRs mean certainty, but cannot be added up.
-_LARGEST_LLR = 1e30
 
 
 class MotherEncoder(LDPC5GEncoder):
@@ -81,7 +78,7 @@ class BufferCode:
 
     def combine(self, llr: tf.Tensor, rv: tf.Tensor | int, buffer: tf.Tensor | None) -> tf.Tensor:
         """The soft buffer after this transmission."""
-        new = self.encoder.write(tf.clip_by_value(llr, -_LARGEST_LLR, _LARGEST_LLR), rv)
+        new = self.encoder.write(tf.clip_by_value(llr, -LARGEST_LLR, LARGEST_LLR), rv)
         return new if buffer is None else buffer + new
 
     def decode(

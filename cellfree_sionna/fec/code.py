@@ -6,10 +6,12 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from ..errors import InputError
-from ..numerics.kernels.sum_product import LLR_MAX
+from ..numerics.kernels.ldpc import LLR_MAX
 from ..numerics.links import Links
 from ..signals.feedback import Decoded
 
+#: Infinite LLRs mean certainty, but cannot be added up.
+LARGEST_LLR = 1e30
 #: From information bits [..., k] to code bits [..., n]
 Encoder = Callable[[tf.Tensor], tf.Tensor]
 

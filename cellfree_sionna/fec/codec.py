@@ -12,9 +12,9 @@ from sionna.phy.nr import TBEncoder
 from ..errors import InputError, check_name
 from ..numerics.checks import warn_unused
 from ..numerics.compiled import refusing_gradient
+from ..numerics.control_flow import under_xla
 from ..numerics.linalg import dimensions, merge_axes
 from ..numerics.links import Links
-from ..numerics.modes import under_xla
 from ..scenario import Scenario
 from ..scenario.frame import Frame
 from ..scenario.settings import Receiver
@@ -25,7 +25,7 @@ from .decodable import warn_of_encoder
 from .fast import FAST_DECODER, FastLDPC5GDecoder
 from .graph import tanner_graph
 from .rate_matching import RateMatching
-from .reference import ReferenceDecoder, sionna_decoder
+from .reference import ReferenceDecoder, soft_decoder
 from .scrambling import ScrambledCode
 from .sionna_private import with_soft_output
 from .transport import SoftTBDecoder
@@ -130,9 +130,10 @@ class TransportCode(Code):
 
     def decode_blocks(self, llr: tf.Tensor, state: tf.Tensor | None) -> Decoded:
         """For `llr` in any shape that the `SoftTBDecoder` takes."""
-        block, state = (
-            self._decoder.resume(llr, state) if self._keep_state else (self._decoder.decode(llr), None)
-        )
+        if self._keep_state:
+            block, state = self._decoder.resume(llr, state)
+        else:
+            block, state = self._decoder.decode(llr), None
         info, posterior = tf.cast(block.info, llr.dtype), tf.cast(block.posterior, llr.dtype)
         return decoded(llr, info, posterior, lambda: block.passed, state)
 
@@ -198,7 +199,5 @@ _encoder = lru_cache(maxsize=32)(LDPC5GEncoder)
 def _shared_code(
     encoder: LDPC5GEncoder, decoder: str, early_stop: bool, keep_state: bool, **options: Any
 ) -> LdpcCode:
-    options |= {"hard_out": False, "precision": encoder.precision}
-    if decoder == "fast":
-        return LdpcCode(FastLDPC5GDecoder(encoder, early_stop=early_stop, **options), keep_state)
-    return LdpcCode(sionna_decoder(encoder, **options), keep_state, compiled=True)
+    soft = soft_decoder(decoder, encoder, early_stop, precision=encoder.precision, **options)
+    return LdpcCode(soft, keep_state, compiled=decoder == "sionna")

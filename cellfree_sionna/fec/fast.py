@@ -10,13 +10,13 @@ from sionna.phy import Block
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from ..errors import InputError
+from ..numerics.control_flow import under_xla
 from ..numerics.kernels.ldpc import LLR_MAX
-from ..numerics.modes import under_xla
+from ..numerics.types import TensorLike
 from .decodable import warn_of_encoder
 from .graph import tanner_graph
 from .lanes import LaneDecoder, kernel_rule
 from .options import (
-    TensorLike,
     check_flag,
     check_llr_type,
     check_num_iter,

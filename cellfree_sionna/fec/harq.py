@@ -8,19 +8,19 @@ from sionna.phy import Block
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr import TBEncoder
 
-from ..errors import InputError, check_name
-from ..numerics.checks import require, whole_number
+from ..errors import InputError, whole_number
+from ..numerics.checks import require
+from ..numerics.control_flow import under_xla
 from ..numerics.linalg import dimensions
-from ..numerics.modes import under_xla
+from ..numerics.types import TensorLike
 from ..scenario.block_sizes import TransportBlock, block_lengths
 from .base_graphs import base_graph_of
 from .buffer import BufferCode, BufferEncoder
 from .code import hard_decisions
 from .codec import LdpcCode
-from .fast import FastLDPC5GDecoder
-from .options import TensorLike, check_llr_type, check_num_iter, check_precision, check_rule
+from .options import check_llr_type, check_num_iter, check_precision, check_rule
 from .rate_matching import RateMatching
-from .reference import sionna_decoder
+from .reference import soft_decoder
 from .sionna_private import layers_and_bits
 
 _MOST_CODE_BITS = 10_000_000
@@ -144,17 +144,11 @@ class HARQDecoder(Block):
             raise InputError(f"harq_encoder must be a HARQEncoder, not {type(harq_encoder).__name__}.")
         super().__init__(precision=check_precision(precision) or harq_encoder.precision)
         self._harq_encoder, encoder = harq_encoder, harq_encoder._unscrambled
-        self._is_fast = check_name("decoder", decoder, ("fast", "sionna")) == "fast"
+        self._is_fast = decoder == "fast"
         cn_update, cn_schedule = check_rule(cn_update, cn_schedule)
+        options = {"num_iter": check_num_iter(num_iter), "cn_update": cn_update, "cn_schedule": cn_schedule}
         with tf.init_scope():
-            mother = (FastLDPC5GDecoder if self._is_fast else sionna_decoder)(
-                encoder.mother,
-                hard_out=False,
-                num_iter=check_num_iter(num_iter),
-                cn_update=cn_update,
-                cn_schedule=cn_schedule,
-                precision=self.precision,
-            )
+            mother = soft_decoder(decoder, encoder.mother, False, precision=self.precision, **options)
         self._code = BufferCode(encoder, LdpcCode(mother))
 
     @tf.autograph.experimental.do_not_convert
@@ -208,11 +202,9 @@ def _rate_matching(encoder: LDPC5GEncoder | TBEncoder, n: int | None) -> RateMat
         ldpc, bits_per_symbol, num_layers = encoder, int(encoder.num_bits_per_symbol or 1), 1
         block = TransportBlock(ldpc.k, 1, ldpc.k)
     unit = bits_per_symbol * num_layers
-    n = (
-        int(encoder.n)
-        if n is None
-        else whole_number("n", n, least=unit * block.num_blocks, most=_MOST_CODE_BITS)
-    )
+    if n is not None:
+        n = whole_number("n", n, least=unit * block.num_blocks, most=_MOST_CODE_BITS)
+    n = n or int(encoder.n)
     if n % unit:
         raise InputError(f"n must be a multiple of the {unit} bits that are sent at once, not {n}.")
     return RateMatching(block, base_graph_of(ldpc), block_lengths(n, block.num_blocks, unit), bits_per_symbol)

@@ -1,22 +1,18 @@
 """Checks of the decoders' arguments, which bear the names that Sionna's `LDPC5GDecoder` gives them."""
 
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
 
 import numpy as np
 import tensorflow as tf
-from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_name, unknown_name
+from ..errors import InputError, check_name, unknown_name, whole_number
 from ..numerics.kernels.ldpc import LLR_MAX
-
-TensorLike = tf.Tensor | ArrayLike
 
 MAX_ITERATIONS = 10_000
 CN_UPDATES = ("boxplus", "boxplus-phi", "minsum", "offset-minsum")
 CN_SCHEDULES = ("flooding", "layered")
 #: Sionna's other keywords, with the values at which the fast decoder does what Sionna's does
-_FIXED: dict[str, tuple[Any, ...]] = {
+_FIXED: dict[str, tuple[object, ...]] = {
     "vn_update": ("sum",),
     "llr_max": (LLR_MAX,),
     "v2c_callbacks": (None, [], ()),
@@ -25,7 +21,7 @@ _FIXED: dict[str, tuple[Any, ...]] = {
 }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """The Python value of a NumPy scalar or of an eager scalar tensor."""
     value = value.numpy() if hasattr(value, "numpy") else value
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
@@ -40,10 +36,7 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def check_num_iter(value: object) -> int:
-    value = _plain(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= MAX_ITERATIONS:
-        raise InputError(f"num_iter must be a whole number from 0 to {MAX_ITERATIONS:,}, not {value!r}.")
-    return int(value)
+    return whole_number("num_iter", _plain(value), least=0, most=MAX_ITERATIONS)
 
 
 def check_precision(precision: str | None) -> str | None:
@@ -65,20 +58,16 @@ def check_rule(cn_update: object, cn_schedule: object) -> tuple[str, str]:
         if not isinstance(value, str):
             raise InputError(f"{keyword} must be one of {', '.join(names)}, not a {type(value).__name__}.")
     cn_update = "minsum" if cn_update == "min" else cn_update
-    return check_name("cn_update", str(cn_update), CN_UPDATES), check_name(
-        "cn_schedule", str(cn_schedule), CN_SCHEDULES
-    )
+    cn_update = check_name("cn_update", str(cn_update), CN_UPDATES)
+    return cn_update, check_name("cn_schedule", str(cn_schedule), CN_SCHEDULES)
 
 
 def refuse_what_is_lacking(**keywords: object) -> None:
     """Accept Sionna's other keywords at the values that the fast decoder has, and refuse all else."""
     for keyword, given in keywords.items():
         if keyword not in _FIXED:
-            raise unknown_name(
-                "keyword",
-                keyword,
-                ("cn_update", "cn_schedule", "num_iter", "return_state", "msg_v2c", *_FIXED),
-            )
+            taken = "cn_update", "cn_schedule", "num_iter", "return_state", "msg_v2c"
+            raise unknown_name("keyword", keyword, (*taken, *_FIXED))
         value = _plain(given)
         if not isinstance(value, Real | str | list | tuple | None) or value not in _FIXED[keyword]:
             raise InputError(

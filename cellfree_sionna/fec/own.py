@@ -11,7 +11,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from ..errors import InputError
 from ..numerics.checks import require
-from ..numerics.kernels.sum_product import LLR_MAX
+from ..numerics.kernels.ldpc import LLR_MAX
 from ..numerics.linalg import dimensions
 from ..scenario import Scenario
 from ..signals.feedback import Decoded

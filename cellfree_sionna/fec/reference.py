@@ -6,6 +6,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
+from ..errors import check_name
+from .fast import FastLDPC5GDecoder
 from .graph import tanner_graph
 from .sionna_private import is_flooding, propagate_beliefs, resume_layers
 
@@ -18,6 +20,15 @@ def sionna_decoder(
     unused = encoder.n_ldpc - 1 - tanner_graph(encoder).column[-1]
     prunable = bool(unused >= (encoder.z if cn_schedule == "layered" else 1))
     return LDPC5GDecoder(encoder, cn_update=cn_update, cn_schedule=cn_schedule, prune_pcm=prunable, **options)
+
+
+def soft_decoder(
+    decoder: str, encoder: LDPC5GEncoder, early_stop: bool = False, **options: Any
+) -> FastLDPC5GDecoder | LDPC5GDecoder:
+    """The "fast" one or that of "sionna", which gives LLRs. Only the fast one can stop early."""
+    if check_name("decoder", decoder, ("fast", "sionna")) == "fast":
+        return FastLDPC5GDecoder(encoder, hard_out=False, early_stop=early_stop, **options)
+    return sionna_decoder(encoder, hard_out=False, **options)
 
 
 class ReferenceDecoder:

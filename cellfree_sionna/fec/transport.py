@@ -6,16 +6,17 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.fec.crc import CRCEncoder
-from sionna.phy.fec.ldpc import LDPC5GDecoder
 from sionna.phy.nr import PUSCHTransmitter, TBEncoder
 
-from ..errors import InputError, check_name
+from ..errors import InputError
 from ..numerics.compiled import refusing_gradient
+from ..numerics.linalg import dimensions
+from ..numerics.types import TensorLike
 from .decodable import warn_of_encoder
 from .fast import FAST_DECODER, FastLDPC5GDecoder
 from .graph import tanner_graph
-from .options import TensorLike, check_flag, check_llr_type, check_num_iter, check_precision, check_rule
-from .reference import ReferenceDecoder, sionna_decoder
+from .options import check_flag, check_llr_type, check_num_iter, check_precision, check_rule
+from .reference import ReferenceDecoder, soft_decoder
 from .sionna_private import layers_and_bits, tb_encoder_of
 
 
@@ -81,20 +82,9 @@ class SoftTBDecoder(Block):
         num_iter, (cn_update, cn_schedule) = check_num_iter(num_iter), check_rule(cn_update, cn_schedule)
         code, shortest = encoder.ldpc_encoder, int(min(encoder.cw_lengths))
         warn_of_encoder(code, shortest, num_iter, cn_schedule == "layered")
-        if check_name("decoder", decoder, ("fast", "sionna")) == "fast":
-            self._decoder = FastLDPC5GDecoder(
-                code,
-                False,
-                False,
-                num_iter,
-                cn_update=cn_update,
-                cn_schedule=cn_schedule,
-                precision=precision,
-            )
-        else:
-            self._decoder = ReferenceDecoder(
-                sionna_decoder(code, cn_update, cn_schedule, num_iter=num_iter, precision=self.precision)
-            )
+        options = {"num_iter": num_iter, "cn_update": cn_update, "cn_schedule": cn_schedule}
+        self._ldpc_decoder = ldpc = soft_decoder(decoder, code, False, precision=self.precision, **options)
+        self._decoder = ldpc if isinstance(ldpc, FastLDPC5GDecoder) else ReferenceDecoder(ldpc)
         self._sent = tanner_graph(code).sent
         with tf.init_scope():
             self._signs = self._scrambling_signs()
@@ -116,10 +106,6 @@ class SoftTBDecoder(Block):
     @num_iter.setter
     def num_iter(self, value: int) -> None:
         self._ldpc_decoder.num_iter = check_num_iter(value)
-
-    @property
-    def _ldpc_decoder(self) -> FastLDPC5GDecoder | LDPC5GDecoder:
-        return self._decoder.decoder if isinstance(self._decoder, ReferenceDecoder) else self._decoder
 
     @property
     def k(self) -> int:
@@ -161,9 +147,7 @@ class SoftTBDecoder(Block):
         bits = tf.cast(info >= 0, self.rdtype)
         passed = tf.reduce_all(self._crc(bits[:, :size])[:, size:] == bits[:, size:], -1)
         rank = llr.shape.rank - (2 if self._has_layer_axis(llr.shape) else 1)
-        leading = [
-            tf.shape(llr)[axis] if llr.shape[axis] is None else llr.shape[axis] for axis in range(rank)
-        ]
+        leading = dimensions(llr)[:rank]
         info = tf.reshape(info[:, : self.k], [*leading, self.k])
         return DecodedBlock(info, posterior, tf.reshape(passed, leading)), reached
 
@@ -222,8 +206,5 @@ class SoftTBDecoder(Block):
         code_bits = tf.reshape(code_bits, [tf.shape(descrambled)[0], len(signs), num_blocks * block_length])
         posterior = tf.gather(code_bits, np.argsort(self._place)[bit], axis=2) * signs
         posterior = tf.ensure_shape(tf.reshape(posterior, tf.shape(llr)), llr.shape)
-        return (
-            tf.reshape(info, [tf.shape(blocks)[0] // num_blocks, num_blocks * num_info]),
-            posterior,
-            reached,
-        )
+        info = tf.reshape(info, [tf.shape(blocks)[0] // num_blocks, num_blocks * num_info])
+        return info, posterior, reached

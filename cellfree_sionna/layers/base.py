@@ -190,7 +190,7 @@ def weights_inside(block: object, depth: int = 4) -> list[keras.Layer | keras.Va
     return [found for part in parts for found in weights_inside(part, depth - 1)]
 
 
-def loaded(block: _Block) -> _Block:
+def from_saved(block: _Block) -> _Block:
     """An argument that may be a block, also if it comes as the plain values of a saved model."""
     return decoder_from_config(block) if isinstance(block, dict) else block
 

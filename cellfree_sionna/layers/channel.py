@@ -17,12 +17,12 @@ from ..numerics.checks import Arguments, require, warn_unused
 from ..numerics.linalg import dimensions, merge_axes, scaled
 from ..numerics.overrides import checked_output, overrides, step, step_name
 from ..numerics.seeds import Purpose, as_seed, seed_for
-from ..numerics.symbolic import as_record, entry_point
+from ..numerics.symbolic import as_record, entry_point, serializable
 from ..numerics.types import Seed, Size, TensorLike
 from ..scenario import Scenario
 from ..signals.deployment import Deployment
-from ..signals.observation import Observation, Slot
-from .base import ScenarioLike, as_scenario, serializable
+from ..signals.observation import Observation, Slot, estimation_error
+from .base import ScenarioLike, as_scenario
 from .channel_steps import ANTENNAS, ChannelSteps
 from .coherence_block import CoherenceBlock, Estimator
 from .comb_pilots import CombPilots
@@ -252,7 +252,7 @@ class CellFreeChannel(ChannelSteps):
             h_hat=checked_output(source, "h_hat", seen.h_hat, channels, self.cdtype),
             power=checked_output(source, "power", seen.power, {"batch": batch} | users, self.rdtype),
         )
-        error = seen.error_variance if isinstance(seen, Slot) else seen.error_covariance
+        error = estimation_error(seen)
         require(tf.math.is_finite(tf.abs(error)), f"{source} returned NaN or infinity as estimation error.")
         return seen, checked_output(source, "h", h, channels, self.cdtype)
 

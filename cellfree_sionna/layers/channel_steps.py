@@ -9,9 +9,9 @@ from ..channel import fading as block_fading
 from ..channel import pilots
 from ..channel.deployment import Site
 from ..errors import InputError
-from ..numerics.checks import require
+from ..numerics.checks import CHANNEL_AXES, PAIR_AXES, require
 from ..numerics.linalg import dimensions
-from ..numerics.overrides import Output, checks, overrides, step, step_name
+from ..numerics.overrides import Output, checks, named_axes, overrides, pair_axes, step, step_name
 from ..numerics.seeds import as_seed
 from ..numerics.types import Size
 from ..processing import hardware
@@ -24,14 +24,9 @@ ANTENNAS = "batch", "num_aps", "num_ap_antennas"
 _LARGEST_GAIN_DB = 50.0
 
 
-def _named(tensor: Tensor, *names: str) -> dict[str, Size]:
-    """The names and lengths of a tensor's leading axes."""
-    return dict(zip(names, dimensions(tensor), strict=False))
-
-
 def _channel_axes(deployment: Deployment) -> dict[str, Size]:
     batch, num_aps, num_users, size, _ = dimensions(deployment.root)
-    return dict(zip((*ANTENNAS, "num_users"), (batch, num_aps, size, num_users), strict=True))
+    return dict(zip(CHANNEL_AXES, (batch, num_aps, size, num_users), strict=True))
 
 
 class ChannelSteps(Layer):
@@ -189,7 +184,7 @@ class ChannelSteps(Layer):
     @checks("large_scale_gain")
     def _checked_gain_db(self, output: Output, distance_m: Tensor, seed: Tensor) -> Tensor:
         dtype = tf.float64 if getattr(output.value, "dtype", None) == tf.float64 else self.rdtype
-        gain_db = output.tensor("gains in dB", _named(distance_m, "batch", "num_aps", "num_users"), dtype)
+        gain_db = output.tensor("gains in dB", pair_axes(distance_m), dtype)
         message = (
             f"{output.source} returned more than {_LARGEST_GAIN_DB:.0f} dB. A path loss is a negative gain."
         )
@@ -199,14 +194,14 @@ class ChannelSteps(Layer):
     @checks("assign_pilots")
     def checked_pilots(self, output: Output, deployment: Deployment, seed: Tensor) -> Tensor:
         dtype = tf.int64 if getattr(output.value, "dtype", None) == tf.int64 else tf.int32
-        pilot = output.tensor("pilots", _named(deployment.power, "batch", "num_users"), dtype)
+        pilot = output.tensor("pilots", named_axes(deployment.power, "batch", "num_users"), dtype)
         limit = self.scenario.frame.num_pilots
         require((pilot >= 0) & (pilot < limit), f"{output.source} must return pilots from 0 to {limit - 1}.")
         return tf.cast(pilot, tf.int32)
 
     @checks("assign_powers")
     def checked_powers(self, output: Output, deployment: Deployment) -> Tensor:
-        power = output.tensor("powers", _named(deployment.power, "batch", "num_users"), self.rdtype)
+        power = output.tensor("powers", named_axes(deployment.power, "batch", "num_users"), self.rdtype)
         require(power >= 0, f"{output.source} returned a negative power.")
         return power
 
@@ -216,12 +211,12 @@ class ChannelSteps(Layer):
 
     @checks("received_data")
     def checked_data(self, output: Output, h: Tensor, x: Tensor, power: Tensor, seed: Tensor) -> Tensor:
-        return output.tensor("y", _named(h, *ANTENNAS) | {"num_symbols": x.shape[2]}, self.cdtype)
+        return output.tensor("y", named_axes(h, *ANTENNAS) | {"num_symbols": x.shape[2]}, self.cdtype)
 
     @checks("front_end")
     def checked_front_end(self, output: Output, y: Tensor, seed: Tensor) -> Tensor:
         time = ("num_ofdm_symbols", "num_subcarriers") if y.shape.rank == 5 else ("num_pilots + num_symbols",)
-        return output.tensor("y", _named(y, *ANTENNAS, *time), self.cdtype)
+        return output.tensor("y", named_axes(y, *ANTENNAS, *time), self.cdtype)
 
     @checks("estimate")
     def checked_estimate(
@@ -231,9 +226,9 @@ class ChannelSteps(Layer):
             kind = type(output.value).__name__
             raise InputError(f"{output.source} must return the pair (h_hat, error_covariance), not {kind}.")
         h_hat, error = (Output(output.source, part) for part in output.value)
-        names = "batch", "num_aps", "num_users", "num_ap_antennas", "num_ap_antennas again"
+        names = *PAIR_AXES, "num_ap_antennas", "num_ap_antennas again"
         h_hat = h_hat.tensor("h_hat", _channel_axes(deployment), self.cdtype)
-        error = error.tensor("error_covariance", _named(deployment.covariance, *names), self.cdtype)
+        error = error.tensor("error_covariance", named_axes(deployment.covariance, *names), self.cdtype)
         # Rounding may leave R − E[ĥĥᴴ] a little below 0.
         least = -1e-4 * deployment.gain[..., None]
         variance = tf.math.real(tf.linalg.diag_part(error))
@@ -242,4 +237,4 @@ class ChannelSteps(Layer):
 
     @checks("downlink_channel")
     def checked_downlink(self, output: Output, h: Tensor, seed: Tensor) -> Tensor:
-        return output.tensor("h", _named(h, *ANTENNAS, "num_users", "num_elements"), self.cdtype)
+        return output.tensor("h", named_axes(h, *CHANNEL_AXES, "num_elements"), self.cdtype)

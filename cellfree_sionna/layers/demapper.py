@@ -11,15 +11,15 @@ import tensorflow as tf
 from sionna.phy.mapping import Constellation, SymbolLogits2LLRs, qam
 
 from ..errors import InputError
+from ..fec.code import LARGEST_LLR
 from ..numerics.checks import require
+from ..numerics.control_flow import under_xla
 from ..numerics.linalg import abs_squared, as_complex, dimensions, scaled, tiny
-from ..numerics.modes import under_xla
 from ..numerics.overrides import Output, checked_output, checks, overrides, step
-from ..numerics.symbolic import entry_point
+from ..numerics.symbolic import entry_point, serializable
 from ..numerics.types import Size, TensorLike
-from ..processing.loop import LARGEST_LLR
 from ..signals.estimates import Estimate, SoftSymbols
-from .base import Config, Layer, serializable, weights_inside
+from .base import Config, Layer, weights_inside
 
 MAX_BITS_PER_SYMBOL = 16
 #: Bits per symbol of a QAM, a Sionna `Constellation`, or its points

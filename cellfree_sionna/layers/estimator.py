@@ -11,11 +11,12 @@ from tensorflow.types.experimental import TensorLike
 
 from ..channel.sionna_internals import given_pilots
 from ..errors import InputError
+from ..numerics.control_flow import under_xla
 from ..numerics.linalg import dimensions
-from ..numerics.modes import under_xla
+from ..numerics.symbolic import serializable
 from ..processing.grid.estimation import GridEstimation
 from ..processing.grid.grid_config import as_grid, grid_to_config
-from .base import Layer, serializable
+from .base import Layer
 
 
 @serializable

@@ -6,18 +6,21 @@ from typing import Any
 import tensorflow as tf
 
 from ..errors import InputError, check_name
+from ..numerics.checks import CHANNEL_AXES
+from ..numerics.control_flow import Sums
 from ..numerics.linalg import dimensions
 from ..numerics.links import Links
-from ..numerics.overrides import Output, checked_output, checks, overrides, pair_axes, step
+from ..numerics.overrides import Output, checked_output, checks, named_axes, overrides, pair_axes, step
+from ..numerics.symbolic import serializable
 from ..numerics.types import TensorLike
-from ..processing.combining import local_vectors, suppressed
-from ..processing.lsfd_statistics import Sampler, Sums, sum_draws, sum_stated_draws
+from ..processing.combining import dense_vectors, local_vectors, own_vectors, suppressed
+from ..processing.lsfd_statistics import Sampler, sum_draws, sum_stated_draws
 from ..processing.options import COMBINERS
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
-from ..signals.observation import Observation, Slot
-from .base import Config, Layer, given_layer, serializable
+from ..signals.observation import Observation, Slot, estimation_error
+from .base import Config, Layer, given_layer
 
 
 @serializable
@@ -104,9 +107,8 @@ class LocalMMSECombiner(Layer):
         """
         frame = UnitNoiseFrame.of(h_hat, h_hat, error_covariance, tf.ones_like(symbol_variance[:, 0]))
         links = Links.of(serving)
-        vectors = self._stock_vectors(frame, links, symbol_variance)
-        per_link = links.from_lists(tf.linalg.matrix_transpose(vectors[..., 0]))
-        return tf.linalg.matrix_transpose(links.dense(per_link))
+        vectors = dense_vectors(self._stock_vectors(frame, links, symbol_variance), links)
+        return tf.linalg.matrix_transpose(vectors[..., 0])
 
     @step
     def suppressed_users(self, serving: tf.Tensor) -> tf.Tensor:
@@ -122,20 +124,14 @@ class LocalMMSECombiner(Layer):
         if not overrides(self, "combining_vectors"):
             # The same equation for the served pairs alone, where kernels can take over
             return self._stock_vectors(frame, links, variance)
-        batch, num_aps, num_users = dimensions(links.serving)
         variance = tf.ones_like(links.serving, self.rdtype) if variance is None else variance
-        h_hat, error_covariance = frame.channels_as_batch(num_aps)
-        serving, variance = (tf.tile(part, [frame.num_channels, 1, 1]) for part in (links.serving, variance))
-        vectors = self._checked_vectors(h_hat, error_covariance, serving, variance)
-        by_channel = tf.reshape(vectors, [frame.num_channels, batch * num_aps, h_hat.shape[2], num_users])
-        return links.listed(tf.transpose(by_channel, [1, 2, 3, 0]))
+        return own_vectors(self._checked_vectors, frame, links, variance)
 
     @checks("combining_vectors")
     def _checked_vectors(
         self, output: Output, h_hat: tf.Tensor, error: tf.Tensor, serving: tf.Tensor, variance: tf.Tensor
     ) -> tf.Tensor:
-        axes = dict(zip(("batch", "num_aps", "num_ap_antennas", "num_users"), dimensions(h_hat), strict=True))
-        return output.tensor("vectors", axes, self.cdtype, serving[:, :, None])
+        return output.tensor("vectors", named_axes(h_hat, *CHANNEL_AXES), self.cdtype, serving[:, :, None])
 
     def _stock_vectors(self, frame: UnitNoiseFrame, links: Links, variance: tf.Tensor | None) -> tf.Tensor:
         return local_vectors(self.combiner, frame, links, variance, self._checked_suppressed(links.serving))
@@ -178,15 +174,10 @@ class LocalMMSECombiner(Layer):
         h_hat: tf.Tensor,
         error: tf.Tensor,
         serving: tf.Tensor,
-        power: tf.Tensor,
-        **_: tf.Tensor,
+        *_: tf.Tensor,
+        **__: tf.Tensor,
     ) -> LocalEstimates:
-        source, local = output
-        if not isinstance(local, LocalEstimates):
-            raise InputError(
-                f"{source} must return the LocalEstimates of super().call, not {type(local).__name__}. "
-                "Change their fields with _replace."
-            )
+        source, local = output.source, output.record(LocalEstimates)
         links = Links.of(serving)
         rows, symbols = {"num_links": dimensions(links.ap)[0]}, {"num_symbols": y.shape[3]}
         users = {"num_users": serving.shape[2]}
@@ -219,11 +210,6 @@ class LocalMMSECombiner(Layer):
         return sum_stated_draws(
             self.vectors_on_frame, self.estimates_on_frame, frame, links, h, h_hat, num_symbols
         )
-
-
-def estimation_error(seen: Observation | Slot) -> tf.Tensor:
-    """What the layers take as `error_covariance`."""
-    return seen.error_variance if isinstance(seen, Slot) else seen.error_covariance
 
 
 def as_combiner(combiner: LocalMMSECombiner | str | Config, precision: str) -> LocalMMSECombiner:

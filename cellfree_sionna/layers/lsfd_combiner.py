@@ -8,8 +8,8 @@ from ..errors import InputError, check_name, whole_number
 from ..numerics.checks import flag, require, warn_unused
 from ..numerics.linalg import as_complex, dimensions
 from ..numerics.links import Links
-from ..numerics.overrides import Output, checked_output, checks, overrides, step
-from ..numerics.symbolic import as_record, entry_point
+from ..numerics.overrides import Output, checked_output, checks, named_axes, overrides, step
+from ..numerics.symbolic import as_record, entry_point, serializable
 from ..numerics.types import Seed, TensorLike
 from ..processing.combining import adaptive_weights, mmse_weights
 from ..processing.lsfd_statistics import Sampler, checked_draws
@@ -17,7 +17,7 @@ from ..signals.coupling import Coupling
 from ..signals.estimates import Combined, LocalEstimates
 from ..signals.moments import Moments
 from ..signals.observation import Observation, Slot
-from .base import Layer, given_layer, serializable
+from .base import Layer, given_layer
 from .local_combiner import LocalMMSECombiner
 
 MAX_DRAWS = 10**6
@@ -63,13 +63,10 @@ class LSFDCombiner(Layer):
         **kwargs: Any,
     ) -> None:
         check_name("weights", weights, ("partial", "optimal", "equal", "adaptive"))
-        num_draws, compiled = (
-            whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS),
-            flag("compiled", compiled),
-        )
-        super().__init__(
-            {"weights": weights, "num_draws": num_draws, "compiled": compiled}, precision, **kwargs
-        )
+        num_draws = whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS)
+        compiled = flag("compiled", compiled)
+        settings = {"weights": weights, "num_draws": num_draws, "compiled": compiled}
+        super().__init__(settings, precision, **kwargs)
         self.weighting, self.num_draws, self._use_kernel = weights, num_draws, compiled
         self.make_read_only("weighting", "num_draws")
 
@@ -217,7 +214,7 @@ class LSFDCombiner(Layer):
         source, weights = output
         if isinstance(weights, tf.Tensor) and weights.dtype == self.rdtype:
             weights = as_complex(weights)
-        axes = dict(zip(("num_links", "num_symbols"), dimensions(like), strict=False))
+        axes = named_axes(like, "num_links", "num_symbols")
         return checked_output(source, "weights", weights, axes, self.cdtype)
 
     def moments_on_links(
@@ -232,9 +229,7 @@ class LSFDCombiner(Layer):
     def _checked_moments(
         self, output: Output, combiner: object, observation: object, serving: tf.Tensor, seed: Seed
     ) -> Moments:
-        (source, moments), links = output, Links.of(serving)
-        if not isinstance(moments, Moments):
-            raise InputError(f"{source} must return the Moments of super(), not {type(moments).__name__}.")
+        source, moments, links = output.source, output.record(Moments), Links.of(serving)
         rows = {"num_links": dimensions(links.ap)[0]}
         gains = rows | {"num_users": links.serving.shape[2]}
         return Moments(
@@ -246,12 +241,7 @@ class LSFDCombiner(Layer):
 
     @checks("call")
     def checked_sum(self, output: Output, local: LocalEstimates, *_: Moments, **__: tf.Tensor) -> Combined:
-        source, combined = output
-        if not isinstance(combined, Combined):
-            raise InputError(
-                f"{source} must return the Combined of super().call, not {type(combined).__name__}. "
-                "Change its fields with _replace."
-            )
+        source, combined = output.source, output.record(Combined)
         batch, num_users = dimensions(local.links.serving)[::2]
         rows, symbols = {"batch": batch, "num_users": num_users}, {"num_symbols": local.z.shape[1]}
         channels = symbols if local.noise.shape.rank == 2 else {}

@@ -7,23 +7,31 @@ from typing import Any
 import tensorflow as tf
 
 from ..errors import InputError, check_name, whole_number
-from ..numerics.checks import flag, require, warn_unused
+from ..numerics.checks import CHANNEL_AXES, flag, require, warn_unused
 from ..numerics.linalg import abs_squared, as_complex, dimensions, safe_sqrt, scaled
 from ..numerics.links import Links
-from ..numerics.overrides import Output, checks, overrides, step
-from ..numerics.symbolic import as_record, entry_point
+from ..numerics.overrides import Output, checks, named_axes, overrides, pair_axes, step
+from ..numerics.symbolic import as_record, entry_point, serializable
 from ..numerics.types import Seed, TensorLike
-from ..processing import combiner_statistics, downlink_power
-from ..processing.combiner_statistics import ALL_COMBINERS, dense_vectors, stock_vectors
+from ..processing import downlink_power
+from ..processing.combiner_statistics import (
+    central_sums,
+    draws_at_once,
+    from_central_sums,
+    from_local,
+    sampled_centrally,
+    stock_vectors,
+)
+from ..processing.combining import dense_vectors, own_vectors
 from ..processing.local_max_min import max_min_per_link
 from ..processing.lsfd_statistics import Sampler, checked_draws, sum_draws
-from ..processing.options import CENTRALIZED
+from ..processing.options import ALL_COMBINERS, CENTRALIZED
 from ..processing.power_control import max_min
 from ..signals.coupling import Coupling, FilterMoments
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from ..signals.observation import Observation
-from .base import Layer, serializable
+from .base import Layer
 from .lsfd_combiner import MAX_DRAWS
 
 RULES = ("fractional", "equal", "max-min")
@@ -71,15 +79,10 @@ class CellFreePrecoder(Layer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        num_draws, compiled = (
-            whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS),
-            flag("compiled", compiled),
-        )
-        settings = {
-            "precoder": check_name("precoder", precoder, ALL_COMBINERS),
-            "num_draws": num_draws,
-            "compiled": compiled,
-        }
+        num_draws = whole_number("num_draws", num_draws, least=2, most=MAX_DRAWS)
+        compiled = flag("compiled", compiled)
+        precoder = check_name("precoder", precoder, ALL_COMBINERS)
+        settings = {"precoder": precoder, "num_draws": num_draws, "compiled": compiled}
         super().__init__(settings, precision, **kwargs)
         self.precoder, self.centralized = precoder, precoder in CENTRALIZED
         self.num_draws, self._use_kernels = num_draws, compiled
@@ -107,9 +110,8 @@ class CellFreePrecoder(Layer):
         Returns:
             w, shaped as `h_hat`.
         """
-        return self.for_draws(
-            self.arguments().tensor("h_hat", h_hat)[None], error_covariance, moments, power, ap_power
-        )[0]
+        one_draw = self.arguments().tensor("h_hat", h_hat)[None]
+        return self.for_draws(one_draw, error_covariance, moments, power, ap_power)[0]
 
     def for_draws(
         self,
@@ -125,12 +127,14 @@ class CellFreePrecoder(Layer):
         frame, links, _, h_hat = checked_draws(
             arguments, h_hat, h_hat, error_covariance, moments.norm > 0, moments.power, 1.0, self._use_kernels
         )
-        size = combiner_statistics.draws_at_once(links, h_hat.shape[1])
+        size = draws_at_once(links, h_hat.shape[1])
         groups = (
             frame._replace(h=h_hat[..., first : first + size]) for first in range(0, h_hat.shape[-1], size)
         )
         # [batch, num_aps, num_users, num_ap_antennas, num_draws]
-        vectors = tf.concat([dense_vectors(self._listed_vectors, group, links) for group in groups], -1)
+        vectors = tf.concat(
+            [dense_vectors(self._listed_vectors(group, links), links) for group in groups], -1
+        )
         amplitude = self.amplitudes(moments, power, ap_power)[..., None, None]
         if overrides(self, "precoding_vectors"):
             energy = tf.reduce_sum(abs_squared(vectors), 3, keepdims=True)
@@ -154,7 +158,8 @@ class CellFreePrecoder(Layer):
             serving: `[batch, num_aps, num_users]`, bool.
         """
         frame = UnitNoiseFrame.of(h_hat, h_hat, error_covariance, tf.ones_like(serving[:, 0], self.rdtype))
-        vectors = dense_vectors(partial(stock_vectors, self.precoder), frame, Links.of(serving))
+        links = Links.of(serving)
+        vectors = dense_vectors(stock_vectors(self.precoder, frame, links), links)
         return tf.linalg.matrix_transpose(vectors[..., 0])
 
     @entry_point
@@ -178,23 +183,12 @@ class CellFreePrecoder(Layer):
         )
         snr, num_draws = frame.snr[:: links.serving.shape[1]], h.shape[-1]
         if not self.centralized:
-            return combiner_statistics.from_local(
-                Moments.of(links, sum_draws(self._listed_vectors, frame, links, h, h_hat), num_draws), snr
-            )
-        size = combiner_statistics.draws_at_once(links, h.shape[1])
-        groups = [
-            combiner_statistics.central_sums(
-                self._listed_vectors,
-                frame,
-                links,
-                h[..., first : first + size],
-                h_hat[..., first : first + size],
-            )
-            for first in range(0, num_draws, size)
-        ]
-        return combiner_statistics.from_central_sums(
-            tuple(map(tf.add_n, zip(*groups, strict=True))), num_draws, snr
-        )
+            sums = sum_draws(self._listed_vectors, frame, links, h, h_hat)
+            return from_local(Moments.of(links, sums, num_draws), snr)
+        size = draws_at_once(links, h.shape[1])
+        groups = [slice(first, first + size) for first in range(0, num_draws, size)]
+        parts = [central_sums(self._listed_vectors, frame, links, h[..., g], h_hat[..., g]) for g in groups]
+        return from_central_sums(tuple(map(tf.add_n, zip(*parts, strict=True))), num_draws, snr)
 
     @step
     @entry_point
@@ -238,11 +232,10 @@ class CellFreePrecoder(Layer):
             warn_unused("share_exponent", "but on a centralized precoder's rule 'fractional'")
         if rule == "equal":
             num_pilots = whole_number("num_pilots", num_pilots, most=10**6)
-            parts = (
-                downlink_power.local_equal(linked, num_pilots)
-                if share is None
-                else downlink_power.central_equal(share, num_pilots)
-            )
+            if share is None:
+                parts = downlink_power.local_equal(linked, num_pilots)
+            else:
+                parts = downlink_power.central_equal(share, num_pilots)
         elif rule == "max-min" and share is None:
             parts = max_min_per_link(moments, budget / self._noise(moments, no))
         elif rule == "max-min":
@@ -251,11 +244,9 @@ class CellFreePrecoder(Layer):
         elif share is None:
             parts = downlink_power.local_fractional(gain, _between("exponent", exponent, 0.5, -1))
         else:
-            exponents = (
-                _between("exponent", exponent, -0.5, -1),
-                _between("share_exponent", share_exponent, 0.5, 0),
-            )
-            parts = downlink_power.central_fractional(gain, share, *exponents)
+            exponent = _between("exponent", exponent, -0.5, -1)
+            share_exponent = _between("share_exponent", share_exponent, 0.5, 0)
+            parts = downlink_power.central_fractional(gain, share, exponent, share_exponent)
         return parts * (budget if share is None else budget[:, 0])
 
     @entry_point
@@ -272,8 +263,7 @@ class CellFreePrecoder(Layer):
     def checked_vectors(
         self, output: Output, h_hat: tf.Tensor, error_covariance: tf.Tensor, serving: tf.Tensor
     ) -> tf.Tensor:
-        axes = dict(zip(("batch", "num_aps", "num_ap_antennas", "num_users"), dimensions(h_hat), strict=True))
-        vectors = output.tensor("vectors", axes, self.cdtype, serving[:, :, None])
+        vectors = output.tensor("vectors", named_axes(h_hat, *CHANNEL_AXES), self.cdtype, serving[:, :, None])
         size = tf.reduce_max(tf.abs(tf.stop_gradient(vectors)), 2, keepdims=True)
         largest = tf.reduce_max(size)
         require(
@@ -286,8 +276,7 @@ class CellFreePrecoder(Layer):
     def checked_powers(
         self, output: Output, moments: FilterMoments, gain: tf.Tensor, ap_power: tf.Tensor, **options: object
     ) -> tf.Tensor:
-        axes = dict(zip(("batch", "num_aps", "num_users"), dimensions(gain), strict=True))
-        used = moments.norm > 0
+        axes, used = pair_axes(gain), moments.norm > 0
         if self.centralized:
             del axes["num_aps"]
             used = tf.reduce_any(used, 1)
@@ -310,26 +299,21 @@ class CellFreePrecoder(Layer):
     def moments_from(self, sampler: Sampler) -> FilterMoments:
         snr = sampler.observation.power
         if self.centralized:
-            return combiner_statistics.sampled_centrally(self._listed_vectors, sampler, snr)
+            return sampled_centrally(self._listed_vectors, sampler, snr)
         if not sampler.links.compiled:
             moments = sampler.in_tensorflow(partial(sum_draws, self._listed_vectors))
         elif overrides(self, "precoding_vectors"):
             moments = sampler.of_own_vectors(self.checked_vectors)
         else:
             moments = sampler.in_numba(self.precoder)
-        return combiner_statistics.from_local(moments, snr)
+        return from_local(moments, snr)
 
     def _listed_vectors(self, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
         """[all APs, antennas, largest load, num_channels], the vectors of each AP's list of users."""
         if not overrides(self, "precoding_vectors"):
             # The same equation for the served pairs alone, where kernels can take over
             return stock_vectors(self.precoder, frame, links)
-        h_hat, error_covariance = frame.channels_as_batch(links.serving.shape[1])
-        vectors = self.checked_vectors(
-            h_hat, error_covariance, tf.tile(links.serving, [frame.num_channels, 1, 1])
-        )
-        by_channel = tf.reshape(vectors, [frame.num_channels, -1, *h_hat.shape[2:]])
-        return links.listed(tf.transpose(by_channel, [1, 2, 3, 0]))
+        return own_vectors(self.checked_vectors, frame, links)
 
     def amplitudes(self, moments: FilterMoments, power: TensorLike, ap_power: TensorLike) -> tf.Tensor:
         """[batch, num_aps, num_users], the factors that turn the filters into precoders."""

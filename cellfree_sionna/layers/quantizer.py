@@ -1,17 +1,18 @@
 """A fronthaul of finite precision."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_name
+from ..errors import InputError, check_name, whole_number
+from ..numerics.symbolic import serializable
 from ..processing.fronthaul import codebooks
 from ..processing.fronthaul.quantizers import MAX_BITS, Quantized, block_floating_point, gaussian
-from .base import Layer, serializable
+from .base import Layer
 
 _CODEBOOKS = {"lloyd-max": codebooks.lloyd_max, "uniform": codebooks.uniform}
 _FULL_SCALE = 256.0
@@ -49,16 +50,15 @@ class FronthaulQuantizer(Layer):
         **kwargs: Any,
     ) -> None:
         check_name("method", method, (*_CODEBOOKS, "block-floating-point"))
-        if isinstance(bits, bool) or not isinstance(bits, Integral) or not 1 <= int(bits) <= MAX_BITS:
-            raise InputError(f"bits must be a whole number from 1 to {MAX_BITS}, not {bits!r}.")
+        bits = whole_number("bits", bits, most=MAX_BITS)
         if full_scale is not None:
             if method in _CODEBOOKS:
                 raise InputError(f"full_scale is for block floating point. '{method}' finds its own scale.")
             if not isinstance(full_scale, Real) or not 0 < float(full_scale) < math.inf:
                 raise InputError(f"full_scale must be a number above 0, not {full_scale!r}.")
             full_scale = float(full_scale)
-        super().__init__({"bits": int(bits), "method": method, "full_scale": full_scale}, precision, **kwargs)
-        self.bits: int = int(bits)
+        super().__init__({"bits": bits, "method": method, "full_scale": full_scale}, precision, **kwargs)
+        self.bits: int = bits
         self.method: str = method
         self._full_scale: float = full_scale or _FULL_SCALE
 

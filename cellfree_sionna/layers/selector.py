@@ -16,10 +16,10 @@ from ..numerics.checks import require, warn_unused
 from ..numerics.linalg import abs_squared, dimensions
 from ..numerics.links import Links, count
 from ..numerics.overrides import Output, checks, pair_axes, step
-from ..numerics.symbolic import entry_point
+from ..numerics.symbolic import entry_point, serializable
 from ..numerics.types import TensorLike
 from ..processing import ranking
-from ..processing.grid.code import StreamCode
+from ..processing.grid.code import by_stream
 from ..processing.loop import Loop
 from ..processing.options import SHARE, Cap, LinksPerUser, Mean, Options, Target
 from ..processing.scores import llr_scores
@@ -27,7 +27,7 @@ from ..scenario import Scenario
 from ..scenario.settings import Receiver
 from ..signals.frame import UnitNoiseFrame
 from ..signals.selection import Selection
-from .base import Config, Layer, ScenarioLike, as_scenario, given_layer, loaded, serializable, weights_inside
+from .base import Config, Layer, ScenarioLike, as_scenario, from_saved, given_layer, weights_inside
 from .demapper import ConstellationLike, SoftMMSEDemapper
 from .local_combiner import LocalMMSECombiner, as_combiner, for_scoring
 from .selector_host import SelectorHost, current_host
@@ -117,7 +117,7 @@ class LLRMAPSelector(Layer):
         settings = {"scenario": scenario, "rule": rule, "num_iter": num_iter}
         super().__init__(settings | options.model_dump(), precision, **kwargs)
         self._scenario, self.rule, self._options, self._num_iter = scenario, rule, options, num_iter
-        self._decoder = loaded(decoder)
+        self._decoder = from_saved(decoder)
         self._trained = weights_inside(self._decoder)
         self._warn_of_unused()
         self._combiner = None if combiner is None else as_combiner(combiner, self.precision)
@@ -310,13 +310,7 @@ class LLRMAPSelector(Layer):
 
     @checks("scores")
     def _checked_scores(
-        self,
-        output: Output,
-        y: tf.Tensor,
-        h_hat: tf.Tensor,
-        error: TensorLike,
-        candidates: tf.Tensor,
-        *_: object,
+        self, output: Output, y: tf.Tensor, h_hat: tf.Tensor, error: object, candidates: tf.Tensor, *_: object
     ) -> tf.Tensor:
         return output.tensor("scores", pair_axes(candidates), self.rdtype)
 
@@ -363,8 +357,7 @@ class LLRMAPSelector(Layer):
                 code = scenario_code(self.scenario, self._decoder, self.precision)
             elif self.rule == "mean" and callable(self._decoder):
                 code = as_code(self._decoder, keep_state=receiver.keep_decoder_state)
-        if code and frame.streams_per_user > 1:
-            code = StreamCode(code, frame.streams_per_user)
+        code = code and by_stream(code, frame.streams_per_user)
         rounds = (self._num_iter or receiver.outer_iterations) if code else 1
         return Loop(demapper, code, rounds, receiver.variance, receiver.feedback)
 

@@ -10,7 +10,7 @@ from ..layers.precoder import CellFreePrecoder
 from ..numerics.checks import flag, require, warn_unused
 from ..numerics.symbolic import without_autograph
 from ..numerics.types import TensorLike
-from ..processing.combiner_statistics import ALL_COMBINERS
+from ..processing.options import ALL_COMBINERS
 from ..processing.power_control import GOALS, LEAST_DRAWS, uplink_powers
 from ..signals.coupling import Coupling
 from ..signals.downlink import downlink_gains

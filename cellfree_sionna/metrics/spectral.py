@@ -14,7 +14,7 @@ from ..numerics.links import Links
 from ..numerics.symbolic import without_autograph
 from ..numerics.types import TensorLike
 from ..processing.central import centralized_vectors
-from ..processing.options import CENTRALIZED, COMBINERS
+from ..processing.options import ALL_COMBINERS, COMBINERS
 from ..signals.frame import UnitNoiseFrame
 
 #: Draws are taken together up to about this many complex values.
@@ -105,7 +105,7 @@ def spectral_efficiency(
         1.8
     """
     if isinstance(combiner, str):
-        check_name("combiner", combiner, COMBINERS + CENTRALIZED)
+        check_name("combiner", combiner, ALL_COMBINERS)
     lsfd = as_lsfd(weights, config.precision)
     pilots = checked_overhead(num_pilots, coherence_length)
     h, h_hat, error, serving, power = checked_deployment(
@@ -121,10 +121,8 @@ def spectral_efficiency(
     for start in range(0, h.shape[0], group):
         draws = h_hat[start : start + group]
         errors, sets = (tf.repeat(part, draws.shape[0], 0) for part in (error, serving))
-        frame, links = (
-            UnitNoiseFrame.checked(lsfd.arguments(), None, draws, errors, power, no),
-            Links.of(sets),
-        )
+        frame = UnitNoiseFrame.checked(lsfd.arguments(), None, draws, errors, power, no)
+        links = Links.of(sets)
         combined = frame.filtered(links, centralized_vectors(combiner, frame, links)).combine()
         rates.append(rate(combined.cancel().sinr(), *pilots))
     return tf.reduce_mean(tf.concat(rates, 0), 0)

@@ -11,9 +11,8 @@ from ..processing.power_control import LEAST_DRAWS, pooled_moments, uplink_power
 from ..schemes.registry import Scheme
 from ..schemes.view import View
 from ..signals.coupling import Coupling
-from ..signals.moments import Moments
+from ..signals.moments import DropStatistics, Moments
 from ..signals.observation import Observation
-from ..signals.statistics import DropStatistics
 
 #: A user whom the optimum switches off keeps this part of the largest power, so that its errors still count.
 _LEAST_POWER = 1e-9

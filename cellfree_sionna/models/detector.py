@@ -8,9 +8,10 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from ..errors import InputError, whole_number
+from ..fec.code import LARGEST_LLR
 from ..fec.own import Decoder
 from ..fec.saving import decoder_config
-from ..layers.base import Config, Layer, loaded, serializable, untracked_parts, weights_inside
+from ..layers.base import Config, Layer, from_saved, untracked_parts, weights_inside
 from ..layers.demapper import MAX_BITS_PER_SYMBOL, SoftMMSEDemapper
 from ..layers.local_combiner import LocalMMSECombiner, as_combiner
 from ..layers.lsfd_combiner import LSFDCombiner, as_lsfd, check_same_links
@@ -18,19 +19,18 @@ from ..layers.selector import MAX_ROUNDS
 from ..numerics.checks import flag, warn_unused
 from ..numerics.linalg import dimensions
 from ..numerics.seeds import as_seed
-from ..numerics.symbolic import as_record, entry_point
+from ..numerics.symbolic import as_record, entry_point, serializable
 from ..numerics.types import TensorLike
 from ..processing.grid.code import GridCode
 from ..processing.grid.grid_config import as_grid, grid_to_config
 from ..processing.grid.slots import DataElements
-from ..processing.loop import LARGEST_LLR, Loop
+from ..processing.loop import Loop
 from ..processing.options import MOST
 from ..schemes.receiver_layers import ReceiverLayers
 from ..schemes.registry import RECEIVERS, SELECTORS, Scheme
-from ..schemes.setup import Setup
-from ..signals.moments import Moments
+from ..schemes.traits import Setup
+from ..signals.moments import DropStatistics, Moments
 from ..signals.selection import Selection
-from ..signals.statistics import DropStatistics
 from .own_layers import (
     SelectorLayer,
     checked_layers,
@@ -119,7 +119,7 @@ class CellFreeDetector(Layer):
         )
         self.resource_grid = as_grid(resource_grid)
         self._elements = elements = DataElements(self.resource_grid)
-        self.selector, self._decoder = loaded(selector), loaded(decoder)
+        self.selector, self._decoder = from_saved(selector), from_saved(decoder)
         if decoder is None and num_iter not in (1, 3):
             warn_unused("num_iter", "without a decoder")
         if decoder is None and keep_state:
@@ -305,12 +305,8 @@ class CellFreeDetector(Layer):
         if not receiver.iterative:
             raise InputError(f"The receiver '{receiver.name}' takes no feedback, so it has no use for prior.")
         elements, bits = self._elements, self.demapper.num_bits_per_symbol
-        shape = [
-            y.shape[0],
-            elements.num_tx,
-            elements.num_streams,
-            int(elements.carries_data[0].sum()) * bits,
-        ]
+        num_bits = int(elements.carries_data[0].sum()) * bits
+        shape = [y.shape[0], elements.num_tx, elements.num_streams, num_bits]
         prior = self.arguments().cast("prior", prior, float)
         if not prior.shape.is_compatible_with(shape):
             raise InputError(

@@ -18,7 +18,7 @@ from ..numerics.linalg import dimensions
 from ..numerics.links import Links, count
 from ..numerics.seeds import Purpose, seed_for
 from ..numerics.types import Size
-from ..processing.grid.code import StreamCode
+from ..processing.grid.code import StreamCode, by_stream
 from ..processing.link_adaptation import History, LinkAdaptation
 from ..processing.loop import Loop, RowChange
 from ..processing.mixed_qam import MixedQAM
@@ -71,14 +71,14 @@ class HARQScheduler:
         codewords = self._code(state).encode(bits)
         codewords = scrambled(codewords) if self._frame.scrambling else codewords
         num_streams = self._frame.streams_per_user
-        by_stream = tf.reshape(codewords, [-1, bits.shape[1] * num_streams, self._table.n // num_streams])
-        return bits, self._qam(state).map(by_stream)
+        dealt = tf.reshape(codewords, [-1, bits.shape[1] * num_streams, self._table.n // num_streams])
+        return bits, self._qam(state).map(dealt)
 
     def loop(self, state: Processes) -> Loop:
         """This frame's demapper and code."""
         code, num_streams = as_sent(self._code(state), self._frame), self._frame.streams_per_user
         if not self._adaptation:
-            return replace(self._loop, code=code if num_streams == 1 else StreamCode(code, num_streams))
+            return replace(self._loop, code=by_stream(code, num_streams))
         qam, fixed = self._qam(state), self._loop
         return _MixedLoop(
             qam, _PaddedCode(code, num_streams, qam), fixed.rounds, fixed.variance, fixed.fed_back

@@ -18,8 +18,7 @@ from ..layers.base import (
     Layer,
     ScenarioLike,
     as_scenario,
-    loaded,
-    serializable,
+    from_saved,
     untracked_parts,
     weights_inside,
 )
@@ -31,7 +30,7 @@ from ..layers.precoder import CellFreePrecoder
 from ..layers.selector import LLRMAPSelector
 from ..numerics.linalg import dimensions
 from ..numerics.seeds import as_seed
-from ..numerics.symbolic import as_record, layers_inside, without_autograph
+from ..numerics.symbolic import as_record, layers_inside, serializable, without_autograph
 from ..numerics.types import Seed, TensorLike
 from ..schemes.registry import SELECTORS, check_loop_is_used, default_receiver, parse_receiver
 from ..signals.deployment import Deployment
@@ -145,22 +144,15 @@ class CellFreeLink(Layer, keras.Model):
         if channel_model is None and isinstance(channel, CellFreeChannel) and not scenario.channel.own_model:
             channel_model = channel.scenario.channel_model
         scenario = with_channel_model(scenario, channel_model)
-        selector, decoder, encoder = loaded(selector), loaded(decoder), loaded(encoder)
-        precoder = loaded(precoder)
+        selector, decoder, encoder = from_saved(selector), from_saved(decoder), from_saved(encoder)
+        precoder = from_saved(precoder)
         if receiver is None:
             is_given = isinstance(precoder, CellFreePrecoder) and scenario.frame.direction == "downlink"
             receiver = precoder.precoder if precoder and is_given else default_receiver(scenario)
         super().__init__({"receiver": receiver}, precision, **kwargs)
         bits = scenario.frame.bits_per_symbol
-        given = checked_layers(
-            self.precision,
-            bits,
-            channel=channel,
-            combiner=combiner,
-            lsfd=lsfd,
-            demapper=demapper,
-            precoder=precoder,
-        )
+        own = {"channel": channel, "combiner": combiner, "lsfd": lsfd, "demapper": demapper}
+        given = checked_layers(self.precision, bits, precoder=precoder, **own)
         check_fits_link(given, scenario)
         if callable(selector):
             selecting = selector_scheme(selector, self.precision, bits, scenario)

@@ -144,13 +144,8 @@ class _LayerSelector:
                 chosen = chosen > 0
             return selection._replace(serving=checked_output(source, "a mask", chosen, axes, tf.bool))
         weights = tf.cast(chosen, view.gain.dtype)
-        if (
-            all(
-                size in (None, 1, full)
-                for size, full in zip(weights.shape[::-1], view.gain.shape[::-1], strict=False)
-            )
-            and weights.shape.rank <= 3
-        ):
+        sizes = zip(weights.shape[::-1], view.gain.shape[::-1], strict=False)
+        if weights.shape.rank <= 3 and all(size in (None, 1, full) for size, full in sizes):
             weights = tf.broadcast_to(weights, dimensions(view.gain))
         weights = checked_output(source, "link weights", weights, axes, view.gain.dtype)
         require(

@@ -30,9 +30,9 @@ from ..schemes.view import View
 from ..signals.deployment import Deployment
 from ..signals.estimates import Estimate
 from ..signals.feedback import Detection, Feedback
+from ..signals.moments import DropStatistics
 from ..signals.observation import Observation
 from ..signals.selection import Selection
-from ..signals.statistics import DropStatistics
 from . import scheme_results
 from .control import with_controlled_powers
 from .downlink import air_of, with_downlink
@@ -202,7 +202,7 @@ class Pipeline:
                 cancel_and_demap(None)
             # Each outer iteration cancels the others' soft symbols, demaps, decodes, and forms new ones.
             detections, decodings = loop.at_cpu(detect, self.receiver.iterative, first)
-        reception = scheme_results.stacked(view, iterations)
+        reception = scheme_results.as_reception(view, iterations)
         if self.until == "llrs":
             return reception
         # The last decoding decides the bits.
@@ -251,8 +251,9 @@ class Pipeline:
     @property
     def _statistics_last(self) -> bool:
         """A user's own steps may follow the frame, and those of a slot always do."""
+        channel = self._sender.channel
         is_own = not self.receiver.built_in or "moments" in self.layers.lsfd.own_steps
-        return not (is_own or "call" in self._sender.channel.own_steps or self._sender.on_grid)
+        return not (is_own or "call" in channel.own_steps or channel.scenario.frame.on_grid)
 
     def require_finite(self, reception: Reception, where: str = "") -> None:
         fault = "returned NaN LLRs, or a negative or undefined cost or SINR"

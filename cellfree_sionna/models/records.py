@@ -7,9 +7,9 @@ import tensorflow as tf
 from ..numerics.types import Size, TensorLike
 from ..schemes.view import View
 from ..signals.deployment import Deployment
+from ..signals.moments import DropStatistics
 from ..signals.observation import Observation, Slot
 from ..signals.selection import Selection
-from ..signals.statistics import DropStatistics
 from ..signals.traffic import Traffic
 
 #: A scheduler's own record of each user's modulation, code and unfinished block

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..errors import InputError
+from ..fec.code import LARGEST_LLR
 from ..metrics.spectral import rate
 from ..numerics.checks import Arguments
 from ..numerics.linalg import dimensions
 from ..numerics.types import TensorLike
-from ..processing.loop import LARGEST_LLR
 from ..schemes.registry import Scheme
 from ..schemes.view import View
 from ..signals.estimates import Estimate
@@ -88,7 +88,7 @@ def _per_example(cost: TensorLike, view: View) -> tf.Tensor:
     return tf.broadcast_to(tf.cast(cost, tf.float64), dimensions(view.observation.power)[:1])
 
 
-def stacked(view: View, iterations: Sequence[Iteration]) -> Reception:
+def as_reception(view: View, iterations: Sequence[Iteration]) -> Reception:
     """Stack the iterations' results, and add up their costs."""
     detections = [iteration.detection for iteration in iterations]
     serving = [view.serving if found.serving is None else found.serving for found in detections]

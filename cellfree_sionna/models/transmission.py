@@ -21,7 +21,7 @@ from ..numerics.linalg import dimensions
 from ..numerics.links import count
 from ..numerics.seeds import Purpose, seed_for
 from ..numerics.types import Size
-from ..processing.grid.code import StreamCode
+from ..processing.grid.code import by_stream
 from ..processing.loop import Loop
 from ..scenario import Scenario
 from ..scenario.frame import Frame
@@ -62,8 +62,8 @@ class FixedRate:
         shape = [batch, num_users, self._k]
         bits = tf.random.stateless_uniform(shape, seed_for(seed, Purpose.BITS), 0, 2, tf.int32)
         bits = tf.cast(bits, self._mapper.rdtype)
-        by_stream = [batch, num_users * num_streams, self._frame.n // num_streams]
-        return bits, self._mapper(tf.reshape(self._encode(bits), by_stream))
+        shape = [batch, num_users * num_streams, self._frame.n // num_streams]
+        return bits, self._mapper(tf.reshape(self._encode(bits), shape))
 
     def loop(self, state: CodingState) -> Loop:
         return self._loop
@@ -82,10 +82,6 @@ class Transmission:
     channel: CellFreeChannel
     encoder: Encoder
     k: int  #: information bits per block of that encoder
-
-    @property
-    def on_grid(self) -> bool:
-        return self.channel.scenario.frame.on_grid
 
 
 class GivenLayers(NamedTuple):
@@ -115,11 +111,9 @@ def both_sides(
     given = given or GivenLayers()
     _check_schedulable(frame, decoder, code, given)
 
-    def by_stream(code: Code) -> Code:
-        return code if frame.streams_per_user == 1 else StreamCode(code, frame.streams_per_user)
-
     def code_of(decoder: Decoder) -> Code:
-        return by_stream(as_sent(as_code(decoder, keep_state=receiver.keep_decoder_state), frame))
+        own = as_code(decoder, keep_state=receiver.keep_decoder_state)
+        return by_stream(as_sent(own, frame), frame.streams_per_user)
 
     with tf.init_scope():
         channel = given.channel or CellFreeChannel(scenario, precision=precision)
@@ -128,9 +122,8 @@ def both_sides(
         assert code.encoder is not None
         k = getattr(code.encoder, "k", None) or frame.k
         demapper = given.demapper or SoftMMSEDemapper(frame.bits_per_symbol, precision=precision)
-        loop = Loop(
-            demapper, by_stream(code), receiver.outer_iterations, receiver.variance, receiver.feedback
-        )
+        dealt = by_stream(code, frame.streams_per_user)
+        loop = Loop(demapper, dealt, receiver.outer_iterations, receiver.variance, receiver.feedback)
         scheduler: Scheduler
         if frame.is_scheduled:
             scheduler = HARQScheduler(scenario, decoder, loop, precision)

@@ -7,25 +7,25 @@ import numpy as np
 import tensorflow as tf
 
 from ..errors import InputError, check_snr, whole_number
+from .control_flow import under_xla
 from .linalg import as_complex, dimensions
-from .modes import under_xla
 from .types import Size, TensorLike
 
 MAX_BATCH_SIZE = 10**7
-_PAIRS = ("batch", "num_aps", "num_users")
-_MATRICES = (*_PAIRS, "num_ap_antennas", "num_ap_antennas")
-_CHANNEL = ("batch", "num_aps", "num_ap_antennas", "num_users")
+PAIR_AXES = ("batch", "num_aps", "num_users")
+_MATRICES = (*PAIR_AXES, "num_ap_antennas", "num_ap_antennas")
+CHANNEL_AXES = ("batch", "num_aps", "num_ap_antennas", "num_users")
 #: The axes of each argument, and the kind of its values.
 _ARGUMENTS = {
     "x": (("batch", "num_users", "num_symbols"), complex),
     "y": (("batch", "num_aps", "num_ap_antennas", "num_symbols"), complex),
-    "h": (_CHANNEL, complex),
-    "h_hat": (_CHANNEL, complex),
+    "h": (CHANNEL_AXES, complex),
+    "h_hat": (CHANNEL_AXES, complex),
     "covariance": (_MATRICES, complex),
     "error_covariance": (_MATRICES, complex),
-    "serving": (_PAIRS, bool),
-    "candidates": (_PAIRS, bool),
-    "gain": (_PAIRS, float),
+    "serving": (PAIR_AXES, bool),
+    "candidates": (PAIR_AXES, bool),
+    "gain": (PAIR_AXES, float),
 }
 
 
@@ -93,7 +93,7 @@ class Arguments:
     def channel_estimate(self, value: TensorLike) -> tf.Tensor:
         """`h_hat`, with one channel for the frame or, on a resource grid, with one for each symbol."""
         per_symbol = len(getattr(value, "shape", ())) == 5
-        return self.tensor("h_hat", value, (*_CHANNEL, "num_symbols") if per_symbol else _CHANNEL)
+        return self.tensor("h_hat", value, (*CHANNEL_AXES, "num_symbols") if per_symbol else CHANNEL_AXES)
 
     def error_variance(self, value: TensorLike | None, h_hat: tf.Tensor) -> tf.Tensor:
         """For a channel per symbol: variances shaped as `h_hat`, or with one value for all symbols."""

@@ -6,11 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from .compiled import in_place_of, run_kernel
+from .control_flow import under_xla
 from .kernels import joint
 from .kernels.simd import LANES
 from .linalg import ROUNDING, dimensions, merge_axes, safe_sqrt, scaled
 from .links import Links, count
-from .modes import under_xla
 from .small_matrices import mmse_filters
 
 #: Users are solved in groups of similar set size, so that little is spent on padding.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from .control_flow import under_xla
 from .linalg import dimensions, merge_axes
-from .modes import under_xla
 from .symbolic import entry_point, record
 
 

@@ -8,7 +8,7 @@ from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 import tensorflow as tf
 
 from ..errors import InputError
-from .checks import require
+from .checks import PAIR_AXES, require
 from .linalg import dimensions
 from .types import Size, TensorLike
 
@@ -68,9 +68,13 @@ def step_name(layer: object, method: str) -> str:
     return f"{type(layer).__name__}.{method}"
 
 
+def named_axes(like: tf.Tensor, *names: str) -> dict[str, Size]:
+    """The `axes` of a value: the names and the lengths of a tensor's leading axes."""
+    return dict(zip(names, dimensions(like), strict=False))
+
+
 def pair_axes(like: tf.Tensor) -> dict[str, Size]:
-    """The `axes` of a value for each pair of AP and user."""
-    return dict(zip(("batch", "num_aps", "num_users"), dimensions(like), strict=True))
+    return named_axes(like, *PAIR_AXES)
 
 
 class Output(NamedTuple):
@@ -84,6 +88,15 @@ class Output(NamedTuple):
     ) -> tf.Tensor:
         """The value, if it passes `checked_output`."""
         return checked_output(self.source, what, self.value, axes, dtype, used)
+
+    def record(self, kind: type[_Result]) -> _Result:
+        """The value, if it is the record that the stock step gives."""
+        if not isinstance(self.value, kind):
+            raise InputError(
+                f"{self.source} must return the {kind.__name__} of super(), not {type(self.value).__name__}. "
+                "Change its fields with _replace."
+            )
+        return self.value
 
 
 def checks(

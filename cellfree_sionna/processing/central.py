@@ -76,11 +76,9 @@ class Central:
     def reduced(self) -> tuple[tf.Tensor, tf.Tensor]:
         """y and H of all working APs, at unit noise, rotated into at most `num_users` rows without loss."""
         y, h = (stacked(self._links.serving, part) for part in (self._white.y, self._white.h))
-        return (
-            (y, h)
-            if h.shape[1] <= h.shape[2]
-            else small_matrices.triangularised(y, h, compiled=self._compiled)
-        )
+        if h.shape[1] <= h.shape[2]:
+            return y, h
+        return small_matrices.triangularised(y, h, compiled=self._compiled)
 
     def parallel(self, variance: tf.Tensor | None = None, combiner: str = "mmse") -> Combined:
         """Each user's vector against all others, whose variances are [batch, num_users]."""
@@ -120,10 +118,8 @@ class Central:
 
     def _applied(self, filters: tf.Tensor) -> Combined:
         y, h = self.reduced
-        z, gain = (
-            small_matrices.applied(filters, y, adjoint=True, compiled=self._compiled),
-            small_matrices.product(filters, h, adjoint_a=True, compiled=self._compiled),
-        )
+        z = small_matrices.applied(filters, y, adjoint=True, compiled=self._compiled)
+        gain = small_matrices.product(filters, h, adjoint_a=True, compiled=self._compiled)
         return Combined.of(z, gain, tf.reduce_sum(abs_squared(filters), 1))
 
     def _per_user(self, variance: tf.Tensor) -> Combined:

@@ -2,18 +2,18 @@
 
 import tensorflow as tf
 
-from ..numerics.linalg import abs_squared, dimensions
+from ..numerics.control_flow import Sums
+from ..numerics.linalg import abs_squared, dimensions, merge_axes
 from ..numerics.links import Links
 from ..numerics.small_matrices import channels_first
 from ..signals.coupling import FilterMoments
 from ..signals.frame import UnitNoiseFrame
 from ..signals.moments import Moments
 from .central import centralized_vectors
-from .combining import local_vectors
-from .lsfd_statistics import Sampler, Sums, Vectors
-from .options import CENTRALIZED, COMBINERS
+from .combining import dense_vectors, local_vectors
+from .lsfd_statistics import Sampler, Vectors
+from .options import COMBINERS
 
-ALL_COMBINERS = COMBINERS + CENTRALIZED
 #: Draws are taken together up to about this many complex values.
 _VALUES_AT_ONCE = 2**25
 
@@ -21,11 +21,6 @@ _VALUES_AT_ONCE = 2**25
 def stock_vectors(combiner: str, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
     """[all APs, antennas, largest load, num_channels]"""
     return (local_vectors if combiner in COMBINERS else centralized_vectors)(combiner, frame, links)
-
-
-def dense_vectors(vectors: Vectors, frame: UnitNoiseFrame, links: Links) -> tf.Tensor:
-    """[batch, num_aps, num_users, antennas, num_channels], zero where there is no link."""
-    return links.dense(links.from_lists(tf.transpose(vectors(frame, links), [0, 2, 1, 3])))
 
 
 def draws_at_once(links: Links, size: int) -> int:
@@ -37,7 +32,7 @@ def central_sums(
     vectors: Vectors, frame: UnitNoiseFrame, links: Links, h: tf.Tensor, h_hat: tf.Tensor
 ) -> Sums:
     """Σ g and Σ |g|² per pair of users, and Σ ‖v‖² per pair of AP and user, over the draws of `sum_draws`."""
-    filters = dense_vectors(vectors, frame._replace(h=h_hat), links)
+    filters = dense_vectors(vectors(frame._replace(h=h_hat), links), links)
     batch, num_aps, num_users, size, draws = dimensions(filters)
     shape = [batch, num_aps * size, num_users, draws]
     stacked = tf.reshape(tf.transpose(filters, [0, 1, 3, 2, 4]), shape), tf.reshape(h, shape)
@@ -54,11 +49,7 @@ def from_central_sums(sums: Sums, num_draws: int, snr: tf.Tensor) -> FilterMomen
     gain, power, norm = sums
     batch, num_users, _ = dimensions(gain)
     whole = Links.of(tf.ones([batch, 1, num_users], tf.bool))
-    per_user = (
-        tf.reshape(gain, [-1, num_users]),
-        tf.reshape(power, [-1, num_users]),
-        tf.reshape(tf.reduce_sum(norm, 1), [-1]),
-    )
+    per_user = merge_axes(gain), merge_axes(power), merge_axes(tf.reduce_sum(norm, 1))
     return FilterMoments(norm / num_draws, Moments.of(whole, per_user, num_draws), snr)
 
 

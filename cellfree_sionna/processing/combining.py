@@ -1,5 +1,6 @@
 """The APs' combining vectors, (4)–(5), and the weights with which the CPU adds their outputs."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import tensorflow as tf
@@ -48,6 +49,22 @@ def local_vectors(
     weighted = scaled(frame.h, merge_axes(weight)[:, None, :, None])
     interference = small_matrices.product(weighted, frame.h, adjoint_b=True, compiled=links.compiled)
     return small_matrices.solve(interference + frame.noise_covariance(among), own, compiled=links.compiled)
+
+
+def own_vectors(
+    step: Callable[..., tf.Tensor], frame: UnitNoiseFrame, links: Links, *of_pairs: tf.Tensor
+) -> tf.Tensor:
+    """The same from a user's `step(h_hat, error_covariance, serving, *of_pairs)`."""
+    h_hat, error_covariance = frame.channels_as_batch(links.serving.shape[1])
+    repeated = (tf.tile(part, [frame.num_channels, 1, 1]) for part in (links.serving, *of_pairs))
+    vectors = step(h_hat, error_covariance, *repeated)
+    by_channel = tf.reshape(vectors, [frame.num_channels, dimensions(frame.h)[0], *h_hat.shape[2:]])
+    return links.listed(tf.transpose(by_channel, [1, 2, 3, 0]))
+
+
+def dense_vectors(vectors: tf.Tensor, links: Links) -> tf.Tensor:
+    """From each AP's list to [batch, num_aps, num_users, antennas, num_channels], with 0 for no link."""
+    return links.dense(links.from_lists(tf.transpose(vectors, [0, 2, 1, 3])))
 
 
 def mmse_weights(links: Links, gain: tf.Tensor, noise: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:

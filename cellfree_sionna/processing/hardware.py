@@ -87,10 +87,8 @@ class UnitNoise(NamedTuple):
     def deployment(self, drop: Deployment) -> Deployment:
         if self.factor is None:
             return drop
-        covariance, root = (
-            self.covariance(drop.covariance),
-            scaled(drop.root, self.factor[:, :, None, :, None]),
-        )
+        covariance = self.covariance(drop.covariance)
+        root = scaled(drop.root, self.factor[:, :, None, :, None])
         return drop._replace(
             gain=real_trace(covariance) / covariance.shape[3], covariance=covariance, root=root
         )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..fec.code import hard_decisions
-from ..numerics.kernels.sum_product import LLR_MAX
+from ..numerics.control_flow import repeat_while
+from ..numerics.kernels.ldpc import LLR_MAX
 from ..numerics.linalg import merge_axes, scaled
 from ..numerics.links import Links, count
-from ..numerics.while_loop import repeat_while
 from ..signals.estimates import LocalEstimates, SoftSymbols
 from ..signals.frame import UnitNoiseFrame
 from .combining import Combiner

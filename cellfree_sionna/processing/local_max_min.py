@@ -17,8 +17,8 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from ..errors import InputError
+from ..numerics.control_flow import under_xla
 from ..numerics.linalg import safe_sqrt, scaled
-from ..numerics.modes import under_xla
 from ..signals.coupling import FilterMoments
 
 #: The search ends once the least SINR is within this share of the upper bound, or after so many steps.

@@ -11,8 +11,6 @@ from ..numerics.links import Links
 from ..signals.estimates import Estimate, SoftSymbols
 from ..signals.feedback import Decoded, Detection, Detector, Feedback
 
-#: Infinite LLRs mean certainty, but cannot be added up.
-LARGEST_LLR = 1e30
 #: From LLRs [rows, n], and any further tensors of those rows, to new values of the same shape
 RowChange = Callable[..., tf.Tensor]
 

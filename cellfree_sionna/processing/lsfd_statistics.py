@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ..numerics.checks import Arguments
 from ..numerics.compiled import in_place_of, read_only, run_kernel
+from ..numerics.control_flow import Sums, largest_divisor, summed_over
 from ..numerics.kernels import moments as kernels
 from ..numerics.kernels.runtime import CORES, aligned
 from ..numerics.kernels.simd import LANES
@@ -37,7 +38,6 @@ _GAINS_AT_ONCE = 2**21
 #: The kernels and a user's step get about this many complex values at a time.
 _VALUES_AT_ONCE = 2**22
 _KERNEL_COMBINERS = {"mr": kernels.MR, "lp-mmse": kernels.LP_MMSE, "l-mmse": kernels.L_MMSE}
-Sums = tuple[tf.Tensor, ...]
 #: Gives the combining vectors of each AP's list of users
 Vectors = Callable[[UnitNoiseFrame, Links], tf.Tensor]
 #: The same from `h_hat`, `error_covariance` and `serving`, in the shapes of the layers' steps
@@ -145,7 +145,7 @@ class Sampler(NamedTuple):
     def summed(self, add_up: Callable[..., Sums], zeros: Sums, most: int) -> Sums:
         """The total of `add_up(h, h_hat)` over all draws, of which it gets at `most` so many at a time."""
         is_redrawn = isinstance(self.observation, RedrawnObservation)
-        group = self._group(min(most, LANES if is_redrawn else 20))
+        group = largest_divisor(self.num_draws, min(most, LANES if is_redrawn else 20))
         return self._total(lambda *both: add_up(*map(_draws_last, both)), zeros, group, compiled=False)
 
     def in_numba(self, combiner: str) -> Moments:
@@ -191,28 +191,17 @@ class Sampler(NamedTuple):
         zeros = tf.complex(real, real), real, real[:, 0]
         return self.summed(partial(sums_of, self.frame, self.links), zeros, most)
 
-    def _group(self, most: int) -> int:
-        """The most realizations at a time that leave no rest."""
-        return max(size for size in range(1, max(most, 1) + 1) if self.num_draws % size == 0)
-
     def _kernel_group(self) -> int:
         values_per_draw = self.observation.error_covariance.shape[1:].num_elements()
-        return self._group(min(_VALUES_AT_ONCE // values_per_draw, LANES))
+        return largest_divisor(self.num_draws, min(_VALUES_AT_ONCE // values_per_draw, LANES))
 
     def _total(self, add_up: Callable[..., Sums], zeros: Sums, group: int, compiled: bool) -> Sums:
         """`add_up` gets h and ĥ as `realizations` gives them."""
 
-        def step(first: tf.Tensor, sums: Sums) -> tuple[tf.Tensor, Sums]:
-            new = add_up(*tf.unstack(realizations(self.observation, self.key, first, group, compiled)))
-            return first + group, tuple(
-                tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, new, strict=True)
-            )
+        def terms(first: tf.Tensor) -> Sums:
+            return add_up(*tf.unstack(realizations(self.observation, self.key, first, group, compiled)))
 
-        start, rounds = (tf.constant(0, tf.int64), zeros), self.num_draws // group
-        _, sums = tf.while_loop(
-            lambda *_: True, step, start, parallel_iterations=1, maximum_iterations=rounds
-        )
-        return sums
+        return summed_over(range(0, self.num_draws, group), terms, zeros)
 
     def _in_groups(self, packed_sums: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], group: int) -> Moments:
         zeros = tf.zeros([dimensions(self.links.ap)[0], self._packed_shape[1]], self.frame.h.dtype)

@@ -2,16 +2,10 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 from pydantic.fields import FieldInfo
 
-from ..scenario.section import Section
-
-
-def _not_a_flag(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
+from ..scenario.section import NOT_A_FLAG, Section
 
 
 def within(least: float, most: float, open_below: bool = False) -> FieldInfo:
@@ -21,18 +15,18 @@ def within(least: float, most: float, open_below: bool = False) -> FieldInfo:
 
 COMBINERS = ("lp-mmse", "l-mmse", "mr")
 CENTRALIZED = ("mmse", "p-mmse", "p-rzf", "centralized-mr")
+ALL_COMBINERS = COMBINERS + CENTRALIZED
 #: The most APs or users that an option may name
 MOST = 10**6
 #: The part of a user's summed gain that the share rules keep by default
 SHARE = 0.95
-_NUMBER = BeforeValidator(_not_a_flag)
 Share = Annotated[float, within(0, 1, open_below=True)]
-LinksPerUser = Annotated[float, within(1, MOST), _NUMBER]
-Target = Annotated[float, within(0, 1e30, open_below=True), _NUMBER]
-Cap = Annotated[int, within(1, MOST), _NUMBER]
-Steps = Annotated[int, within(1, 200)]
+LinksPerUser = Annotated[float, within(1, MOST), NOT_A_FLAG]
+Target = Annotated[float, within(0, 1e30, open_below=True), NOT_A_FLAG]
+Cap = Annotated[int, within(1, MOST), NOT_A_FLAG]
+StepCount = Annotated[int, within(1, 200)]
 Mean = Literal["db", "linear"]
-Bits = Annotated[int, within(1, 14), _NUMBER]
+Bits = Annotated[int, within(1, 14), NOT_A_FLAG]
 Basis = Literal["antenna", "eigen"]
 
 

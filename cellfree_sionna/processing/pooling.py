@@ -27,9 +27,7 @@ class Outputs(NamedTuple):
     gain: tf.Tensor  #: [..., num_users, num_channels]
     noise: tf.Tensor  #: [..., num_channels], with the gains' errors, without the distortion
     distortion: tf.Tensor  #: [..., 1]
-    error_power: (
-        tf.Tensor
-    )  #: [..., num_users], the variance of each gain's error; 0 if it is not to be refined
+    error_power: tf.Tensor  #: [..., num_users], the variance of each gain's error; 0 if it is not refined
 
 
 class Pool(NamedTuple):
@@ -97,12 +95,8 @@ class Pool(NamedTuple):
         through = small_matrices.product(filters, white, adjoint_a=True, compiled=compiled)
         is_own = tf.eye(tf.shape(through)[1], dtype=tf.bool)[..., None]
         own = tf.reduce_sum(tf.where(is_own, through, 0), 2)
-        z = (
-            small_matrices.applied(
-                filters, tf.linalg.triangular_solve(root, residual), adjoint=True, compiled=compiled
-            )
-            + own * mean
-        )
+        white_residual = tf.linalg.triangular_solve(root, residual)
+        z = small_matrices.applied(filters, white_residual, adjoint=True, compiled=compiled) + own * mean
         leakage = small_matrices.applied(tf.where(~is_own, abs_squared(through), 0), variance)
         return Estimate(*map(missing.from_lists, (z, own, leakage + tf.reduce_sum(abs_squared(filters), 1))))
 

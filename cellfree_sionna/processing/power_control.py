@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from ..numerics.control_flow import Sums, summed_over
 from ..numerics.linalg import abs_squared, dimensions
 from ..signals.coupling import Coupling
 from ..signals.moments import Moments
@@ -23,18 +24,15 @@ def pooled_moments(moments_for: Callable[[tf.Tensor], Moments], num_draws: int, 
     """The statistics of at least `LEAST_DRAWS` realizations. `moments_for(seed)` takes `num_draws`."""
     first, rounds = moments_for(seed), math.ceil(LEAST_DRAWS / num_draws)
 
-    def raw(moments: Moments) -> tuple[tf.Tensor, ...]:
+    def raw(moments: Moments) -> Sums:
         return moments.mean, moments.variance + abs_squared(moments.mean), moments.noise
 
-    def add(number: tf.Tensor, sums: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, tuple[tf.Tensor, ...]]:
-        more = raw(moments_for(tf.random.fold_in(seed, number, alg="philox")))
-        return number + 1, tuple(tf.ensure_shape(a + b, a.shape) for a, b in zip(sums, more, strict=True))
+    def further(number: tf.Tensor) -> Sums:
+        return raw(moments_for(tf.random.fold_in(seed, number, alg="philox")))
 
     if rounds == 1:
         return first
-    start = tf.constant(1, tf.int64), raw(first)
-    _, sums = tf.while_loop(lambda *_: True, add, start, parallel_iterations=1, maximum_iterations=rounds - 1)
-    return Moments.of(first.links, sums, rounds)
+    return Moments.of(first.links, summed_over(range(1, rounds), further, raw(first)), rounds)
 
 
 def _normalised(coupling: Coupling) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:

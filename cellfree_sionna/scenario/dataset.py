@@ -53,13 +53,14 @@ def fit_to_channels(draft: Draft) -> Values:
     fitted = {**values, "network.channel_axes": file.axes}
     for axis, size in _counts(file, is_pool).items():
         if given.get(axis, size) != size:
-            pool = " To pick that many of them in each drop, set network.draw_users = true."
-            part = " To use a part of it, set network.channel_select."
+            hint = ""
+            if size > given[axis] and axis == "user":
+                hint = " To pick that many of them in each drop, set network.draw_users = true."
+            elif size > given[axis]:
+                hint = " To use a part of it, set network.channel_select."
             raise Conflict(
                 f"{file.path}: its axis '{axis}' has length {size}, but {COUNT_OF_AXIS[axis]} is "
-                f'{given[axis]}. Is network.channel_axes = "{file.axes}" right?'
-                + (pool if axis == "user" else part)
-                * (size > given[axis]),
+                f'{given[axis]}. Is network.channel_axes = "{file.axes}" right?{hint}',
                 COUNT_OF_AXIS[axis],
             )
         fitted[COUNT_OF_AXIS[axis]] = size

@@ -2,9 +2,9 @@
 
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..errors import InputError
 from .block_sizes import (
@@ -16,13 +16,13 @@ from .block_sizes import (
     size_rounded_up,
     transport_block,
 )
-from .section import Conflict, Count, Number, Section, _not_a_flag
+from .section import NOT_A_FLAG, Conflict, Count, Number, Section
 
 _MOST_CODE_BITS = 800_000
 #: The least that the 5G LDPC encoder takes
 FEWEST_INFORMATION_BITS = 12
 _WARM_UP_OF_ADAPTATION = 20
-_Index = Annotated[int, BeforeValidator(_not_a_flag)]
+_Index = Annotated[int, NOT_A_FLAG]
 
 
 class Frame(Section):
@@ -63,14 +63,14 @@ class Frame(Section):
 
     @field_validator("pilot_symbols", mode="before")
     @classmethod
-    def _read_list(cls, symbols: Any) -> Any:
+    def _read_list(cls, symbols: object) -> object:
         if isinstance(symbols, str) and re.fullmatch(r"\d{1,9}(,\s*\d{1,9})*", symbols):
             return [int(symbol) for symbol in symbols.split(",")]
         return [symbols] if isinstance(symbols, int) else symbols
 
     @field_validator("coderate", mode="before")
     @classmethod
-    def _read_fraction(cls, rate: Any) -> Any:
+    def _read_fraction(cls, rate: object) -> object:
         if not isinstance(rate, str):
             return rate
         numerator, slash, denominator = rate.partition("/")

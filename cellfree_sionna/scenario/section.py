@@ -16,8 +16,9 @@ def _not_a_flag(value: object) -> object:
     return value
 
 
-Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
-Number = Annotated[float, BeforeValidator(_not_a_flag)]
+NOT_A_FLAG = BeforeValidator(_not_a_flag)
+Count = Annotated[int, Field(ge=1), NOT_A_FLAG]
+Number = Annotated[float, NOT_A_FLAG]
 
 
 def is_same(one: object, other: object) -> bool:

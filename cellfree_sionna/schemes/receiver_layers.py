@@ -19,9 +19,8 @@ from ..processing.loop import Loop
 from ..scenario import Scenario
 from ..signals.estimates import LocalEstimates
 from ..signals.frame import UnitNoiseFrame
-from ..signals.moments import Moments
+from ..signals.moments import DropStatistics, Moments
 from ..signals.observation import Observation, Slot
-from ..signals.statistics import DropStatistics
 
 
 @dataclass(frozen=True, eq=False)

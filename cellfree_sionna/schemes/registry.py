@@ -18,8 +18,7 @@ from pydantic import create_model
 from ..errors import InputError, check_name, require_sionna_1
 from ..processing.options import Cap, Options
 from ..scenario import Scenario
-from .setup import Setup
-from .traits import Traits
+from .traits import Setup, Traits
 
 if TYPE_CHECKING:
     from .view import View

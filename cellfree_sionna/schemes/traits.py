@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from ..scenario.scenario import Scenario
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 #: Groups of keys of the scenario's section `receiver`, for `Traits.reads`
@@ -11,6 +13,24 @@ DEMAPPING = (*ESTIMATES, "variance")
 ITERATING = ("outer_iterations", "feedback", "keep_decoder_state")
 LSFD = ("combiner", "weights", "moment_draws")
 LLR_STEP = (*DEMAPPING, *ITERATING, "combiner", "llr_mean")
+
+
+class Setup(NamedTuple):
+    """What decides whether a scheme can run."""
+
+    num_aps: int
+    num_ap_antennas: int
+    num_users: int  #: each stream counts
+    bits_per_symbol: int
+    on_grid: bool = False  #: whether the channel varies within the codeword
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Setup":
+        network, frame = scenario.network, scenario.frame
+        num_streams = network.num_users * frame.streams_per_user
+        return cls(
+            network.num_aps, network.num_ap_antennas, num_streams, frame.bits_per_symbol, frame.on_grid
+        )
 
 
 @dataclass(frozen=True)

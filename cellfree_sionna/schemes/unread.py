@@ -36,13 +36,13 @@ def warn_of_unread_keys(simulations: Iterable[Simulation], stacklevel: int = 1) 
         by_schemes.discard("receiver.combiner")
     if by_schemes:
         schemes = dict.fromkeys(scheme.text for run in runs for scheme in (*run.selectors, *run.receivers))
-        hint = " A centralized combiner is an option, as in centralized-ic:combiner=mr."
         is_centralized = any(scheme.name == "centralized-ic" for run in runs for scheme in run.receivers)
+        hint = ""
+        if is_centralized and "receiver.combiner" in by_schemes:
+            hint = " A centralized combiner is an option, as in centralized-ic:combiner=mr."
         warnings.warn(
             f"Changing {_one_of(by_schemes)} has no effect, because no scheme of this run "
-            f"({', '.join(schemes)}) reads it."
-            + hint
-            * (is_centralized and "receiver.combiner" in by_schemes),
+            f"({', '.join(schemes)}) reads it.{hint}",
             UnreadKeyWarning,
             stacklevel=stacklevel + 1,
         )

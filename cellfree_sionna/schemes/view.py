@@ -9,14 +9,14 @@ import tensorflow as tf
 from ..errors import InputError
 from ..fec.code import Code
 from ..layers.demapper import SoftMMSEDemapper
-from ..layers.local_combiner import LocalMMSECombiner, estimation_error, for_scoring
+from ..layers.local_combiner import LocalMMSECombiner, for_scoring
 from ..layers.precoder import CellFreePrecoder
 from ..layers.selector_host import SelectorHost
 from ..numerics.checks import require
 from ..numerics.links import Links
 from ..processing import ranking
 from ..processing.central import Central
-from ..processing.fronthaul.carrier import Fronthaul, Traffic
+from ..processing.fronthaul.carrier import Fronthaul
 from ..processing.local_decoding import LocalDecoding, decode_locally
 from ..processing.loop import Loop
 from ..processing.scores import llr_scores, shared_by_streams
@@ -26,10 +26,10 @@ from ..signals.downlink import DownlinkChannel
 from ..signals.estimates import Combined, Estimate, LocalEstimates
 from ..signals.feedback import Decoded, Feedback
 from ..signals.frame import UnitNoiseFrame
-from ..signals.moments import Moments
-from ..signals.observation import Observation, Slot
+from ..signals.moments import DropStatistics, Moments
+from ..signals.observation import Observation, Slot, estimation_error
 from ..signals.selection import Selection
-from ..signals.statistics import DropStatistics
+from ..signals.traffic import Traffic
 from .receiver_layers import LayerOutputs, ReceiverLayers
 
 #: A score is sent in steps of this many bits per octave, or 0.75 dB.

@@ -162,3 +162,8 @@ class Slot(NamedTuple):
     def estimated_gain(self) -> tf.Tensor:
         """The slot's mean |ĥ|², `[batch, num_aps, num_users]`."""
         return tf.reduce_mean(abs_squared(self.h_hat), (2, 4))
+
+
+def estimation_error(seen: Observation | Slot) -> tf.Tensor:
+    """What the layers take as `error_covariance`."""
+    return seen.error_variance if isinstance(seen, Slot) else seen.error_covariance

@@ -7,12 +7,12 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..errors import InputError, whole_number
 from ..scenario import Scenario
 from ..schemes.unread import Simulation, warn_of_unread_keys
 from .results import Study
 from .running.collect import Work, collect, task_size
-from .running.job import Job, Names, check_number_of_points, checked_snrs, whole_number
+from .running.job import MOST_TRIALS, Job, Names, check_number_of_points, checked_snrs
 from .running.limits import trials_at_once
 from .running.quiet import share_gpus
 from .running.request import Request
@@ -87,25 +87,17 @@ def run_study(
         [[4, 2], [16, 2]]
     """
     rule = StopRule(trials, max_errors, tolerance)
-    whole_number("threads", 1 if threads is None else threads, 1024)
-    whole_number("workers", 1 if workers is None else workers, 1024)
-    whole_number("batch_size", 1 if batch_size is None else batch_size)
+    whole_number("threads", 1 if threads is None else threads, most=1024)
+    whole_number("workers", 1 if workers is None else workers, most=1024)
+    whole_number("batch_size", 1 if batch_size is None else batch_size, most=MOST_TRIALS)
     places = {"threads": threads, "workers": workers, "scheduler": scheduler}
     if len(given := [name for name, value in places.items() if value]) > 1:
         raise InputError(f"Give {given[0]} or {given[1]}, not both: each says where the trials run.")
     if is_client := bool(workers or scheduler):
         share_gpus()
+    snrs_db = checked_snrs(snr_db)
     request = Request(
-        scenario,
-        selectors,
-        receivers,
-        checked_snrs(snr_db),
-        sweep,
-        links,
-        frames,
-        seed,
-        decoder,
-        channel_model,
+        scenario, selectors, receivers, snrs_db, sweep, links, frames, seed, decoder, channel_model
     )
     jobs = request.jobs()
     check_number_of_points(sum(len(job.points) for _, job in jobs))

@@ -15,7 +15,6 @@ import numpy as np
 
 from .elementary import clip, exp, exponent_and_mantissa, log, power_of_two
 from .ldpc import ALL_LANES, Rings, Rule, Steps, close_ring, close_shifted_ring, decoding_kernel
-from .ldpc import LLR_MAX as LLR_MAX
 from .runtime import inlined
 from .simd import (
     above,

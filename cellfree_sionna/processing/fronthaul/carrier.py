@@ -1,7 +1,6 @@
 """The one object through which values cross between the APs and the CPU, and a capacity for it."""
 
 import math
-from typing import Any
 
 import tensorflow as tf
 
@@ -9,6 +8,7 @@ from ...errors import InputError, whole_number
 from ...numerics.checks import require
 from ...numerics.linalg import abs_squared, dimensions, merge_axes
 from ...numerics.links import Links, count
+from ...numerics.types import Size, TensorLike
 from ...signals.traffic import Traffic
 from . import codebooks, quantizers
 from .quantizers import MAX_BITS, OCTAVE_BITS, Quantized
@@ -22,7 +22,7 @@ class Fronthaul:
     processor, or with `down=True` to their AP. `bits` is per real value.
     """
 
-    def __init__(self, batch: Any, num_aps: int) -> None:
+    def __init__(self, batch: Size, num_aps: int) -> None:
         nothing = tf.zeros([batch, num_aps], tf.float64)
         self.traffic = Traffic(up=nothing, down=nothing, round_trips=tf.zeros([batch], tf.float64))
         #: Whether anything was sent through this object
@@ -39,7 +39,7 @@ class Fronthaul:
         sending = tf.reshape(sending, [-1])
         return tf.where(sending, tf.range(tf.size(sending)), -1)
 
-    def send_samples(self, x: tf.Tensor, ap: tf.Tensor, bits: Any, *, down: bool = False) -> Quantized:
+    def send_samples(self, x: tf.Tensor, ap: tf.Tensor, bits: TensorLike, *, down: bool = False) -> Quantized:
         """Roughly Gaussian values, `[rows, size]`, by Lloyd–Max. `bits` may differ by row, from 0 to 16.
 
         What arrives is x plus uncorrelated noise of the variance `distortion`.
@@ -114,7 +114,7 @@ class Fronthaul:
         """Decoded words, `[rows, n]`, bool. Their information bits cross, from which the rest follows."""
         return self._deliver(code_bits, ap, num_info_bits)
 
-    def round_trip(self, needed: Any = True) -> None:
+    def round_trip(self, needed: TensorLike = True) -> None:
         """Note that the central processor waits for an answer, in the frames `needed`, `[batch]`."""
         self.traffic = self.traffic._replace(
             round_trips=self.traffic.round_trips + tf.cast(needed, tf.float64)
@@ -124,7 +124,7 @@ class Fronthaul:
         values = self._deliver(quantized.values, ap, quantized.bits, down)
         return Quantized(values, _if_sent(quantized.distortion, ap), _if_sent(quantized.bits, ap))
 
-    def _deliver(self, values: tf.Tensor, ap: tf.Tensor, bits: Any, down: bool = False) -> tf.Tensor:
+    def _deliver(self, values: tf.Tensor, ap: tf.Tensor, bits: TensorLike, down: bool = False) -> tf.Tensor:
         if ap.shape.rank != 1 or not ap.shape.is_compatible_with(values.shape[:1]):
             raise InputError(f"ap must name one AP per row of {values.shape}, but has shape {ap.shape}.")
         self._count(ap, tf.broadcast_to(tf.cast(bits, tf.float64), tf.shape(ap)), down)

@@ -57,6 +57,10 @@ class GridCode(Code):
         return tf.reduce_sum(tf.reduce_mean(by_symbol, 2) * tf.gather(share, links.column), 1)
 
 
+def by_stream(code: Code, num_streams: int) -> Code:
+    return code if num_streams == 1 else StreamCode(code, num_streams)
+
+
 class StreamCode(Code):
     """One codeword per user, dealt in equal runs to its streams, which are neighbouring rows."""
 

@@ -247,8 +247,5 @@ def _frequency_axis(
 
 def _padded(tensor: tf.Tensor, axis: int, size: int) -> tf.Tensor:
     missing = size - tensor.shape[axis]
-    return (
-        tf.pad(tensor, [[0, missing * (index == axis)] for index in range(tensor.shape.rank)])
-        if missing
-        else tensor
-    )
+    padding = [[0, missing * (index == axis)] for index in range(tensor.shape.rank)]
+    return tf.pad(tensor, padding) if missing else tensor

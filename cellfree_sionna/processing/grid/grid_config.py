@@ -38,7 +38,7 @@ def grid_from_config(config: dict[str, Any]) -> ResourceGrid:
     return grid
 
 
-def as_grid(grid: Any) -> ResourceGrid:
+def as_grid(grid: object) -> ResourceGrid:
     """A grid from itself, or from a saved layer's configuration."""
     if isinstance(grid, dict):
         return grid_from_config(grid)

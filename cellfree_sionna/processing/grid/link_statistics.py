@@ -111,10 +111,8 @@ class Inference:
         """Infer the delay profile given the Doppler spectrum, and then the reverse."""
         snr = (belief.gain / belief.noise)[..., None]
         # [batch, links, time, snapshots, frequency] and [batch, links, frequency, snapshots, time]
-        by_symbol, by_subcarrier = (
-            tf.transpose(pilots, [0, 1, 3, 2, 4]),
-            tf.transpose(pilots, [0, 1, 4, 2, 3]),
-        )
+        by_symbol = tf.transpose(pilots, [0, 1, 3, 2, 4])
+        by_subcarrier = tf.transpose(pilots, [0, 1, 4, 2, 3])
         strength, parts = _strongest(self.time, belief.doppler, by_symbol, _TIME_COMPONENTS)
         delay = self.frequency.posterior(parts, snr * strength, belief.noise)
         strength, parts = _strongest(self.frequency, delay, by_subcarrier, _FREQUENCY_COMPONENTS)

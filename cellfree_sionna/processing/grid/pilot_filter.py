@@ -51,10 +51,8 @@ class WindowFilter:
         self._family, self._windows, self._pilots, self._statistics = family, windows, pilots, statistics
         self._noise = noise
         depth, (num_kinds, width) = len(family.symbols), windows.places.shape
-        symbols, in_time = (
-            np.tile(family.symbols, (num_kinds, 1)),
-            scaled(statistics.in_time, statistics.gain[..., None]),
-        )
+        symbols = np.tile(family.symbols, (num_kinds, 1))
+        in_time = scaled(statistics.in_time, statistics.gain[..., None])
         in_time = _between(in_time, symbols, np.repeat(symbols, width, 1))
         in_frequency = _between(statistics.in_frequency, windows.places, np.tile(windows.places, depth))
         # β R, [receivers, num_groups, num_kinds, num_sequences, size, size]

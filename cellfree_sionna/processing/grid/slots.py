@@ -8,9 +8,9 @@ from sionna.phy.ofdm import ResourceGrid
 from sionna.phy.utils import expand_to_rank
 
 from ...errors import InputError
-from ...fec.options import TensorLike
 from ...numerics.checks import Arguments, require
 from ...numerics.linalg import abs_squared, dimensions, merge_axes, scaled
+from ...numerics.types import TensorLike
 from ...signals.observation import Slot
 
 _Y = ("batch", "num_aps", "num_ap_antennas", "num_ofdm_symbols", "fft_size")

@@ -2,8 +2,8 @@
 
 import tensorflow as tf
 
+from ...numerics.control_flow import repeat_while
 from ...numerics.links import Links, count
-from ...numerics.while_loop import repeat_while
 from ...processing import ranking
 from ...processing.fronthaul.carrier import Budget, subset_bits
 from ...processing.local_decoding import LocalDecoding, certain

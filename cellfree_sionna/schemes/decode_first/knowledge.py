@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol, TypeVar
 import tensorflow as tf
 
 from ...fec.code import hard_decisions
+from ...numerics.control_flow import repeat_while
 from ...numerics.linalg import abs_squared, scaled
 from ...numerics.links import Links, count
-from ...numerics.while_loop import repeat_while
-from ...processing.fronthaul.carrier import Traffic
 from ...processing.local_decoding import certain
 from ...signals.estimates import Estimate, SoftSymbols
+from ...signals.traffic import Traffic
 from ..view import View
 
 #: When new samples arrive, the soft symbols shrink by this factor, so that a wrong guess can be given up.

@@ -28,7 +28,7 @@ _BEST_REPORT = 2.0
 _REPORT_BITS, _COMBINING_VECTOR_BITS = 4, 3
 
 
-class Held(NamedTuple):
+class HeldOutputs(NamedTuple):
     """What has arrived at the CPU. All but `outputs` are [batch, num_aps, num_users]."""
 
     reported: tf.Tensor  #: the links that have reported their SINR
@@ -45,17 +45,19 @@ class Answers:
         self._sinr = aps.local.outputs.alone().sinr() / shannon_limit(view)
         self._bits_per_depth = num_reals(aps.local.outputs.z)
 
-    def nothing(self) -> Held:
+    def nothing(self) -> HeldOutputs:
         """Before the first request."""
         local, nowhere = self._aps.local.outputs, tf.zeros_like(self._view.gain)
         gain, noise = local.per_channel()
         parts = local.z, gain, noise, noise[:, :1], abs_squared(gain[..., 0])
         depth = tf.zeros_like(nowhere, tf.int32)
-        return Held(
+        return HeldOutputs(
             reported=depth > 0, sinr=nowhere, depth=depth, outputs=Outputs(*map(tf.zeros_like, parts))
         )
 
-    def reports(self, held: Held, wanted: tf.Tensor, among: tf.Tensor) -> tuple[Held, tf.Tensor]:
+    def reports(
+        self, held: HeldOutputs, wanted: tf.Tensor, among: tf.Tensor
+    ) -> tuple[HeldOutputs, tf.Tensor]:
         """`held` with the SINRs of the links `wanted`, and those of them that were asked."""
         asked = self._ask(wanted, among, _REPORT_BITS, self._view.gain)
         rows, ap = self._rows(asked)
@@ -66,7 +68,7 @@ class Answers:
             reported=held.reported | asked, sinr=held.sinr + Links.of(asked).dense(sinr)
         ), asked
 
-    def outputs(self, held: Held, wanted: tf.Tensor) -> tuple[Held, tf.Tensor]:
+    def outputs(self, held: HeldOutputs, wanted: tf.Tensor) -> tuple[HeldOutputs, tf.Tensor]:
         """`held` with the outputs of the links `wanted`, and those of them that were asked."""
         fronthaul, budget = self._view.fronthaul, self._aps.budget
         sent = asked = self._ask(
@@ -85,7 +87,7 @@ class Answers:
         )
         return held._replace(depth=tf.where(sent, 1, held.depth), outputs=outputs), asked
 
-    def further_bit(self, held: Held, wanted: tf.Tensor) -> tuple[Held, tf.Tensor]:
+    def further_bit(self, held: HeldOutputs, wanted: tf.Tensor) -> tuple[HeldOutputs, tf.Tensor]:
         """`held` with finer samples for the links `wanted`, and those of them that were asked."""
         asked = self._ask(wanted, held.depth == 1, self._bits_per_depth, held.sinr)
         rows, ap = self._rows(asked)
@@ -172,8 +174,8 @@ def request_outputs(
     targets = tf.constant([*np.geomspace(*_TARGETS, max(requests - 1, 0)), np.inf], real)
 
     def request(
-        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: Held
-    ) -> tuple[Knowledge, Held]:
+        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: HeldOutputs
+    ) -> tuple[Knowledge, HeldOutputs]:
         held, asked = answers.reports(held, asked_for[:, None], undecoded & ~held.reported)
         # The first reports come with the decoded bits.
         view.fronthaul.round_trip(tf.reduce_any(asked, (1, 2)) & (number > 0))

@@ -41,7 +41,7 @@ _SPENT_AT_ONCE = 0.7
 _RIDGE = 1e-6
 
 
-class Held(NamedTuple):
+class HeldSamples(NamedTuple):
     """What has arrived at the CPU."""
 
     description: Description
@@ -84,7 +84,7 @@ def summed_covariance(view: View, links: tf.Tensor) -> tf.Tensor:
     return tf.reshape(total, [*dimensions(links)[:2], *covariance.shape[3:]])
 
 
-def samples_at_cpu(view: View, claims: tf.Tensor, description: Description) -> Samples:
+def arrived_samples(view: View, claims: tf.Tensor, description: Description) -> Samples:
     """The data that have arrived, with the MMSE channel estimates from the pilots that came with them."""
     seen = _block(view)
     transform, z = description.at_unit_noise()
@@ -148,8 +148,8 @@ def request_residuals(
     order_bits = most_bits.bit_length()
 
     def request(
-        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: Held
-    ) -> tuple[Knowledge, Held]:
+        number: tf.Tensor, asked_for: tf.Tensor, known: Knowledge, held: HeldSamples
+    ) -> tuple[Knowledge, HeldSamples]:
         wanted = nearby & asked_for[:, None]
         signal = summed_covariance(view, wanted)
         unknown = held.description.error_covariance(covariance)
@@ -175,10 +175,10 @@ def request_residuals(
         # Where no AP has anything left that is worth sending, the CPU gives up those that it asked for.
         waiting = known.missing & ~asked_for & ~has_news[:, None]
         known = known._replace(missing=known.missing & has_news[:, None])
-        known = decode_missing(view, known, samples_at_cpu(view, aps.claims, description))
+        known = decode_missing(view, known, arrived_samples(view, aps.claims, description))
         known = known._replace(missing=known.missing | waiting)
-        return known, Held(description, held.links | wanted)
+        return known, HeldSamples(description, held.links | wanted)
 
-    nothing = Held(Description.empty(residual), tf.zeros_like(nearby))
+    nothing = HeldSamples(Description.empty(residual), tf.zeros_like(nearby))
     known, held = request_until_decoded(view, request, known, nothing, requests + 1)
     return known, held.links

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ...layers.precoder import CellFreePrecoder
+from ...numerics.control_flow import Sums, largest_divisor, summed_over
 from ...numerics.linalg import abs_squared, merge_axes, safe_sqrt, scaled
 from ...numerics.overrides import overrides
 from ...numerics.seeds import Purpose, seed_for
@@ -97,23 +98,19 @@ def _simulated(
 ) -> Coupling:
     """The statistics of the users' gains, from sending over each of the sampler's realizations."""
     seen, shape = sampler.observation, sampler.observation.h_hat.shape[1:]
-    most = min(draws_at_once(sampler.links, shape[1]), 16)
-    group = max(size for size in range(1, most + 1) if sampler.num_draws % size == 0)
+    group = largest_divisor(sampler.num_draws, min(draws_at_once(sampler.links, shape[1]), 16))
     without_power = safe_sqrt(tf.math.reciprocal_no_nan(seen.power))[:, None, None]
 
-    def add(first: tf.Tensor, total: tf.Tensor, energy: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def terms(first: tf.Tensor) -> Sums:
         both = realizations(seen, sampler.key, first, group, sampler.links.compiled)
         h, h_hat = tf.unstack(scaled(tf.reshape(both, [2, group, -1, *shape]), without_power))
         precoders = layer.for_draws(h_hat, seen.error_covariance, plan.moments, plan.power, budget)
         if through:
             h = tf.reshape(through(merge_axes(h), tf.random.fold_in(seed, first, alg="philox")), tf.shape(h))
-        gains = tf.ensure_shape(downlink_gains(h, precoders), [group, *total.shape])
-        return first + group, total + tf.reduce_sum(gains, 0), energy + tf.reduce_sum(abs_squared(gains), 0)
+        gains = downlink_gains(h, precoders)
+        return tf.reduce_sum(gains, 0), tf.reduce_sum(abs_squared(gains), 0)
 
-    start = tf.constant(0, tf.int64), tf.zeros_like(plan.known.mean), tf.zeros_like(plan.known.variance)
-    rounds = sampler.num_draws // group
-    _, total, energy = tf.while_loop(
-        lambda *_: True, add, start, parallel_iterations=1, maximum_iterations=rounds
-    )
+    zeros = tf.zeros_like(plan.known.mean), tf.zeros_like(plan.known.variance)
+    total, energy = summed_over(range(0, sampler.num_draws, group), terms, zeros)
     mean = total / sampler.num_draws
     return Coupling(mean, tf.nn.relu(energy / sampler.num_draws - abs_squared(mean)), plan.known.noise)

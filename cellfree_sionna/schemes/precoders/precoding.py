@@ -11,14 +11,13 @@ from ...numerics.linalg import scaled
 from ...numerics.links import Links, count
 from ...numerics.overrides import overrides, step_name
 from ...processing.bundles import Bundles
-from ...processing.options import CENTRALIZED, COMBINERS, within
+from ...processing.options import ALL_COMBINERS, CENTRALIZED, within
 from ...signals.coupling import Coupling
 from ...signals.estimates import Combined
 from ...signals.feedback import Detection, Detector
 from ...signals.observation import Observation, Slot
 from ..receivers.steps import sent_raw
-from ..setup import Setup
-from ..traits import ESTIMATES, built_in
+from ..traits import ESTIMATES, Setup, built_in
 from ..view import View
 from . import users
 from .planning import PowerRule, Precoding, ap_budget, plan_precoding
@@ -58,7 +57,7 @@ def per_drop(
 
 
 @built_in(
-    names=COMBINERS + CENTRALIZED,
+    names=ALL_COMBINERS,
     downlink=True,
     iterative=False,
     mixed_modulations=True,
@@ -82,11 +81,9 @@ def precoded(
     which is the default on a block; with an estimate from precoded pilots, the default on a grid; or with the
     true gains. On a grid, `bundle` subcarriers share a precoder.
     """
-    layer = _layer(view, name)
+    layer, power_rule = _layer(view, name), PowerRule(power, exponent, share_exponent)
     if view.on_grid:
-        received = _send_slot(
-            view, layer, PowerRule(power, exponent, share_exponent), gain == "genie", bundle
-        )
+        received = _send_slot(view, layer, power_rule, gain == "genie", bundle)
     else:
         received = _send_block(view, layer, gain)
     estimate = users.equalized(received, view.scenario.frame.streams_per_user)

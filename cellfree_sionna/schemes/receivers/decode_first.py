@@ -8,7 +8,7 @@ under a constrained backhaul. Only the protocol of requests is ours.
 from typing import Annotated
 
 from ...errors import InputError
-from ...numerics.modes import under_xla
+from ...numerics.control_flow import under_xla
 from ...processing.fronthaul.carrier import Budget
 from ...processing.options import MOST, Bits, within
 from ...signals.feedback import Detection, Detector

@@ -13,18 +13,12 @@ from ...processing.options import MOST, Bits, within
 from ...processing.refinement import reestimated
 from ...signals.estimates import SoftSymbols
 from ...signals.feedback import Detection, Detector, Feedback
-from ..setup import Setup
-from ..traits import DEMAPPING, ITERATING, LSFD, built_in
+from ..traits import DEMAPPING, ITERATING, LSFD, Setup, built_in
 from ..view import View
 from .steps import cancel_and_demap, moments_at_cpu, outputs_at_cpu, residual_variance, sent_with_gains
 
 
-@built_in(
-    reads=DEMAPPING + LSFD,
-    mixed_modulations=True,
-    iterative=False,
-    distributed=True,
-)
+@built_in(reads=DEMAPPING + LSFD, mixed_modulations=True, iterative=False, distributed=True)
 def lsfd(view: View, *, bits: Bits | None = None) -> Detector:
     """The APs send their combiner outputs alone, so fading counts as noise, and nothing is cancelled."""
     known = moments_at_cpu(view, bits)
@@ -53,11 +47,7 @@ def llr_sum(view: View, *, bits: Bits = 3) -> Detector:
     return lambda _: Detection(total, tf.reduce_sum(links.sum_per_user(num_llrs), 1) / 2)
 
 
-@built_in(
-    reads=(*DEMAPPING, *ITERATING, "combiner"),
-    mixed_modulations=True,
-    distributed=True,
-)
+@built_in(reads=(*DEMAPPING, *ITERATING, "combiner"), mixed_modulations=True, distributed=True)
 def adaptive_ic(view: View, *, bits: Bits | None = None) -> Detector:
     """In each outer iteration, the MMSE weights for this frame's gains and the decoder's variances."""
     local = outputs_at_cpu(view, view.local, bits)

@@ -13,11 +13,10 @@ import tensorflow as tf
 from ...channel.pilots import pilot_symbols
 from ...numerics.linalg import abs_squared, dimensions, merge_axes, safe_sqrt, scaled, tiny
 from ...processing.central import stacked
-from ...processing.options import Basis, Bits, Steps, within
+from ...processing.options import Basis, Bits, StepCount, within
 from ...signals.feedback import Detection, Detector, Feedback
 from ...signals.observation import Observation
-from ..setup import Setup
-from ..traits import DEMAPPING, ITERATING, built_in
+from ..traits import DEMAPPING, ITERATING, Setup, built_in
 from ..view import View
 from .steps import cancel_and_demap, residual_variance, samples_at_cpu, sent_raw
 
@@ -107,7 +106,7 @@ def jed(
     view: View,
     *,
     penalty: Annotated[float, within(0, 1e6)] = 2.0,
-    steps: Steps = 4,
+    steps: StepCount = 4,
     bits: Bits | None = None,
     basis: Basis | None = None,
 ) -> Detector:
@@ -118,13 +117,8 @@ def jed(
         box, h = data_box(view, feedback), pilot_only
         if feedback is None:
             start = view.central.parallel().cancel()
-            data = _clip(
-                scaled(
-                    start.z * tf.math.conj(start.gain),
-                    1 / (abs_squared(start.gain) + start.variance + tiny(h.dtype)),
-                ),
-                *box,
-            )
+            power = abs_squared(start.gain) + start.variance + tiny(h.dtype)
+            data = _clip(scaled(start.z * tf.math.conj(start.gain), 1 / power), *box)
         else:
             data = feedback.soft.mean
         for _ in range(_SWEEPS):

@@ -104,11 +104,8 @@ def run_branches(view: View, feedback: Feedback | None, branches: int) -> Branch
     demapper, central, variance = view.demapper, view.central, residual_variance(view, feedback)
     parallel = central.parallel(variance)
     batch, num_users, num_symbols = dimensions(parallel.z)
-    llr = (
-        feedback.llr
-        if feedback
-        else tf.zeros([batch, num_users, num_symbols * view.bits_per_symbol], demapper.rdtype)
-    )
+    shape = [batch, num_users, num_symbols * view.bits_per_symbol]
+    llr = feedback.llr if feedback else tf.zeros(shape, demapper.rdtype)
     soft = feedback.soft if feedback else demapper.soft_symbols(llr)
     first = tf.argsort(parallel.cancel(soft).sinr(), direction="DESCENDING", stable=True)
     orders = [tf.gather(first, rearrangement(branch, num_users), axis=1) for branch in range(branches)]

@@ -12,12 +12,12 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import Block, mimo
 
+from ...numerics.control_flow import largest_divisor
 from ...numerics.linalg import dimensions
 from ...numerics.small_matrices import channels_first
-from ...processing.options import Basis, Bits, Steps, within
+from ...processing.options import Basis, Bits, StepCount, within
 from ...signals.feedback import Detection, Detector, Feedback
-from ..setup import Setup
-from ..traits import ESTIMATES, ITERATING, built_in
+from ..traits import ESTIMATES, ITERATING, Setup, built_in
 from ..view import View
 from .steps import samples_at_cpu, sent_raw
 
@@ -42,7 +42,7 @@ def sionna_mmse_pic(view: View, *, bits: Bits | None = None, basis: Basis | None
 
 @built_in(reads=ESTIMATES, iterative=False)
 def sionna_ep(
-    view: View, *, steps: Steps = 10, bits: Bits | None = None, basis: Basis | None = None
+    view: View, *, steps: StepCount = 10, bits: Bits | None = None, basis: Basis | None = None
 ) -> Detector:
     view = samples_at_cpu(view, bits, basis)
     # In single precision, its matrices cannot be inverted where strong users share a direction.
@@ -124,8 +124,7 @@ def _on_all_aps(
     # Sionna divides by each user's gain. So one who is silent or unheard gets a gain far below the noise.
     heard = tf.reduce_any(h != 0, 1)
     h = tf.where(heard[:, None], h, tf.constant(1e-4, h.dtype))
-    most = max(1, _VALUES_AT_ONCE // values_per_symbol)
-    chunk = max(size for size in range(1, min(most, num_symbols) + 1) if num_symbols % size == 0)
+    chunk = largest_divisor(num_symbols, _VALUES_AT_ONCE // values_per_symbol)
     # [batch · chunks, chunk, rows]
     y = tf.reshape(tf.linalg.matrix_transpose(y), [-1, chunk, rows])
     # [batch, 1, rows, num_users] with one channel, and else [batch · chunks, chunk, rows, num_users]

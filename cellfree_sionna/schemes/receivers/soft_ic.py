@@ -7,11 +7,7 @@ from ..view import View
 from .steps import cancel_and_demap, moments_at_cpu, outputs_at_cpu, sent_with_gains
 
 
-@built_in(
-    reads=DEMAPPING + ITERATING + LSFD,
-    mixed_modulations=True,
-    distributed=True,
-)
+@built_in(reads=DEMAPPING + ITERATING + LSFD, mixed_modulations=True, distributed=True)
 def soft_ic(view: View, *, bits: Bits | None = None) -> Detector:
     """Combine with the LSFD weights, and cancel the others' soft symbols with each link's effective gains."""
     # Each AP combines its antennas, (4)–(5), and sends the result over the fronthaul.

@@ -10,8 +10,8 @@ from ...processing.fronthaul.outputs import send_moments, send_outputs
 from ...processing.fronthaul.samples import send_frame, send_slot
 from ...signals.estimates import Combined, LocalEstimates
 from ...signals.feedback import Detection, Feedback
+from ...signals.moments import DropStatistics
 from ...signals.observation import Slot
-from ...signals.statistics import DropStatistics
 from ..view import View
 
 

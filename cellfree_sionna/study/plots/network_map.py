@@ -55,10 +55,8 @@ def plot_deployment(
     segments = np.stack([aps[ap], users[user]], 1)
     if network.wrap_around:
         shift = network.side_m * np.round((users[user] - aps[ap]) / network.side_m)
-        outward, inward = (
-            np.stack([aps[ap], users[user] - shift], 1),
-            np.stack([aps[ap] + shift, users[user]], 1),
-        )
+        outward = np.stack([aps[ap], users[user] - shift], 1)
+        inward = np.stack([aps[ap] + shift, users[user]], 1)
         segments = np.concatenate([outward, inward[shift.any(1)]])
         (left, bottom), side = network.corner_m, network.side_m
         axes.set(xlim=(left, left + side), ylim=(bottom, bottom + side))

@@ -34,17 +34,17 @@ def curves(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, Look]]:
         yield " / ".join(map(str, names)), rows, look(index)
 
 
-def draw_rates(axes: Axes, table: pd.DataFrame, x: str = "snr_db", rate: str = "ber") -> None:
+def draw_rates(axes: Axes, table: pd.DataFrame, x: str = "snr_db") -> None:
     for label, rows, style in curves(table):
-        error_curve(axes, rows[x], rows, rate, label, style)
+        error_curve(axes, rows[x], rows, "ber", label, style)
 
 
-def rate_figure(table: pd.DataFrame, x: str, x_label: str, rate: str = "ber", title: str = "") -> Figure:
-    figure, (axes,) = panels((x_label, rate.upper()))
-    draw_rates(axes, table, x, rate)
-    if table[x].nunique() <= 12 and x != "aps_per_user":
+def rate_figure(table: pd.DataFrame, x: str, x_label: str) -> Figure:
+    figure, (axes,) = panels((x_label, "BER"))
+    draw_rates(axes, table, x)
+    if table[x].nunique() <= 12:
         axes.set_xticks(table[x].unique())
-    set_title(axes, title or caption(table))
+    set_title(axes, caption(table))
     add_legend(figure)
     return figure
 
@@ -61,10 +61,9 @@ def caption(table: pd.DataFrame) -> str:
 def se_quantiles(study: Study, snr_db: float) -> pd.DataFrame:
     """The CDF of each scheme whose SE is known, at 201 probabilities."""
     final, levels, rows = study.final, np.linspace(0, 1, 201), []
-    for scheme in final[(final.snr_db == snr_db) & final.se_mean.notna()][
-        ["selector", "receiver"]
-    ].to_numpy():
-        quantiles = np.quantile(study.se_of_point(scheme[0], scheme[1], snr_db), levels)
+    known = final[(final.snr_db == snr_db) & final.se_mean.notna()]
+    for scheme in zip(known.selector, known.receiver, strict=True):
+        quantiles = np.quantile(study.se_of_point(*scheme, snr_db), levels)
         rows += [(*scheme, *pair) for pair in zip(levels, quantiles, strict=True)]
     return pd.DataFrame(rows, columns=["selector", "receiver", "probability", "se"])
 

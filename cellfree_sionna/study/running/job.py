@@ -4,10 +4,10 @@ import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
-from ...errors import InputError, check_name, check_snr, shortened
+from ...errors import InputError, check_name, check_snr, shortened, whole_number
 from ...scenario import Scenario
 from ...schemes.registry import (
     RECEIVERS,
@@ -75,19 +75,15 @@ class Job:
         frames: int = 1,
     ) -> "Job":
         snrs_db = checked_snrs(snr_db)
+        receivers = default_receiver(scenario) if receivers is None else receivers
         job = cls(
             scenario,
             _schemes(SELECTORS, SELECTORS.parse, selectors, scenario),
-            _schemes(
-                RECEIVERS,
-                parse_receiver,
-                default_receiver(scenario) if receivers is None else receivers,
-                scenario,
-            ),
+            _schemes(RECEIVERS, parse_receiver, receivers, scenario),
             snrs_db,
             checked_seed(seed),
             check_name("decoder", decoder, ("fast", "sionna")),
-            whole_number("frames", frames, MOST_FRAMES),
+            whole_number("frames", frames, most=MOST_FRAMES),
         )
         check_number_of_points(len(job.selectors) * len(job.receivers) * len(job.snrs_db))
         check_loop_is_used(scenario, job.selectors.values())
@@ -97,7 +93,7 @@ class Job:
     def of_link(cls, link: "OwnLink", snrs_db: list[float | None], seed: int, frames: int) -> "Job":
         scenario, selector, receiver, decoder, _ = link.outline
         schemes = {selector.text: selector}, {receiver.text: receiver}
-        seed, frames = checked_seed(seed), whole_number("frames", frames, MOST_FRAMES)
+        seed, frames = checked_seed(seed), whole_number("frames", frames, most=MOST_FRAMES)
         return cls(scenario, *schemes, snrs_db, seed, decoder, frames, link)
 
     @property
@@ -151,13 +147,7 @@ def checked_snrs(snr_db: object) -> list[float | None]:
 
 
 def checked_seed(seed: object) -> int:
-    return whole_number("seed", seed, 2**63 - 1, least=0)
-
-
-def whole_number(name: str, value: object, most: int = MOST_TRIALS, least: int = 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shortened(value)}.")
-    return int(value)
+    return whole_number("seed", seed, least=0, most=2**63 - 1)
 
 
 def at_most(most: int, what: str, given: Iterable[_Item]) -> list[_Item]:

@@ -34,9 +34,8 @@ def take_fingerprint(job: Job, runners: Runners, pair: Pair) -> Fingerprint:
     probes = [_probe(job, runner, pair, snr_db) for snr_db in snrs_db]
     again = _probe(job, runner, pair, snrs_db[0], num_drops=2)
     # Code that varies by itself nearly as much as rounding may would be refused at random.
-    if any(
-        prints.digests_differ(*both, leeway=0.03) for both in zip(again.drops, probes[0].drops, strict=False)
-    ):
+    repeated = zip(again.drops, probes[0].drops, strict=False)
+    if any(prints.digests_differ(*both, leeway=0.03) for both in repeated):
         probes = []
     common = [probe.drops for probe in probes if probe.snr_db == _COMMON_SNR_DB]
     mark = prints.short_hash(repr((weights, common)).encode())

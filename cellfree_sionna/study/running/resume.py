@@ -24,11 +24,7 @@ from .workers import Runners
 
 
 def resume(
-    folder: Path,
-    request: Request,
-    jobs: list[tuple[Labels, Job]],
-    rule: StopRule,
-    runners: Runners,
+    folder: Path, request: Request, jobs: list[tuple[Labels, Job]], rule: StopRule, runners: Runners
 ) -> tuple[list[Work], pa.Table | None]:
     """The work of each part, and the stored records if there is only one simulation.
 

@@ -16,7 +16,7 @@ from ..storage.records import Record
 from .job import Job, Point, Task
 from .limits import SNRS_AT_ONCE, usable_cores
 from .stages import Graphs, TracedPipeline
-from .sums import Sums
+from .sums import DropSums
 
 
 class Runner:
@@ -28,10 +28,8 @@ class Runner:
         if job.link:
             own = job.link.model.pipeline
             transmission, layers, step_use = own.transmission, own.layers, own.step_use
-            self._selectors, self._receivers = (
-                {own.selector.text: own.selector},
-                {own.receiver.text: own.receiver},
-            )
+            self._selectors = {own.selector.text: own.selector}
+            self._receivers = {own.receiver.text: own.receiver}
         else:
             with tf.device(job.device):
                 transmission, layers = both_sides(job.scenario, job.decoder, "single")
@@ -69,7 +67,7 @@ class Runner:
 
     def _records(self, trial: int, points: list[Point]) -> Iterator[Record]:
         job = self._job
-        sums: dict[Point, Sums] = defaultdict(lambda: Sums(job.scenario.frame))
+        sums: dict[Point, DropSums] = defaultdict(lambda: DropSums(job.scenario.frame))
         for drop, number, point, outcome, _ in self._frames(
             job.seed, trial, points, self._warm_up + job.frames
         ):

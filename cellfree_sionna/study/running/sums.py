@@ -13,7 +13,7 @@ from ..storage.records import Record
 _MEANS = "se", "se_frame", "user_mcs", "information"
 
 
-class Sums:
+class DropSums:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._num_frames = frame, 0
         self._totals: dict[str, np.ndarray] = {}

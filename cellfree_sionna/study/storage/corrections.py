@@ -91,8 +91,7 @@ def scheme_corrections(scenario: Scenario, selector: str, receiver: str) -> list
 
 
 def reasons(names: Iterable[str]) -> str:
-    known = {name: correction.reason for name, correction in CORRECTIONS.items()}
-    known |= {name: correction.reason for name, correction in SCHEME_CORRECTIONS.items()}
+    known = {name: correction.reason for name, correction in (CORRECTIONS | SCHEME_CORRECTIONS).items()}
     return "; ".join(
         known.get(name, f"a later release has made the correction '{name}'") for name in sorted(names)
     )

@@ -124,14 +124,11 @@ class Header:
         if stored["format"] < 3:
             stored |= {"k": scenario.frame.k_rounded_up, "frames": 1, "corrections": []}
         listed = stored["fingerprints"] if stored["format"] >= 4 else []
-        return cls(
-            scenario,
-            fingerprints={each.pair: each for each in map(Fingerprint.model_validate, listed)},
-            **{
-                key: TypeAdapter(kind).validate_python(stored[key], strict=True)
-                for key, kind in _FIELDS.items()
-            },
-        )
+        fingerprints = {each.pair: each for each in map(Fingerprint.model_validate, listed)}
+        fields = {
+            key: TypeAdapter(kind).validate_python(stored[key], strict=True) for key, kind in _FIELDS.items()
+        }
+        return cls(scenario, fingerprints=fingerprints, **fields)
 
     def to_stored(self) -> dict[str, object]:
         stored = {"format": FORMAT, "scenario": self.scenario.model_dump(mode="json")}

@@ -132,9 +132,8 @@ class Writer:
 
     def add(self, new: pa.Table | list[records.Record]) -> None:
         assert self.header
-        content = records.encode(
-            records.as_table(new) if isinstance(new, list) else new, self.header.identity
-        )
+        table = records.as_table(new) if isinstance(new, list) else new
+        content = records.encode(table, self.header.identity)
         name = f"{time.time_ns() // 1000}-{uuid.uuid4().hex[:8]}.parquet"
         write_atomically(self.folder / "records" / name, content)
 
