@@ -8,6 +8,7 @@ from cellfree_sionna import Scenario, run_study
 from cellfree_sionna.study.analysis import statistics
 from cellfree_sionna.study.analysis.tables import markdown_table, with_interval
 from cellfree_sionna.study.results import Study
+from cellfree_sionna.study.running.quiet import load_tensorflow
 
 from .measuring import OUT, write_report
 
@@ -68,4 +69,5 @@ if __name__ == "__main__":
     parser.add_argument("--drops", type=int, default=24)
     parser.add_argument("--frames", type=int, default=40)
     parser.add_argument("--seed", type=int, default=2412)
+    load_tensorflow()
     main(parser.parse_args())
