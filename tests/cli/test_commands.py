@@ -140,3 +140,8 @@ def test_a_ray_tracer_that_cannot_load_harms_only_scenes(tmp_path):
 def test_snr_ranges_include_their_end(first, step, steps):
     snrs = snr_list(f"{first / 10}:{(first + step * steps) / 10}:{step / 10}")
     assert snrs == pytest.approx([(first + step * index) / 10 for index in range(steps + 1)])
+
+
+def test_the_functions_of_studies_import_without_tensorflow():
+    program = "from cellfree_sionna import load_study, run_study; import sys; print(list(sys.modules))"
+    assert "'tensorflow'" not in subprocess.check_output([sys.executable, "-c", program], text=True)

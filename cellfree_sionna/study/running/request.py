@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from ...channel.raytracing import traced
 from ...errors import InputError, require_sionna_1, shortened
 from ...scenario import Scenario
 from ..storage.index import LINK, Labels
@@ -91,8 +90,12 @@ class Request:
             from ...channel.sionna_models import with_channel_model
 
             scenario = with_channel_model(scenario, self._channel_model)
-        # Each link would otherwise trace the scene again.
-        return combination._replace(scenario=traced(scenario) if self.links else scenario)
+        if self.links:
+            from ...channel.raytracing import traced
+
+            # Each link would otherwise trace the scene again.
+            scenario = traced(scenario)
+        return combination._replace(scenario=scenario)
 
     def _job(self, labels: Labels, combination: Combination | None) -> Job:
         if combination and not self.links:

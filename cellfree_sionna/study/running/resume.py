@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ...channel.raytracing import traced
 from ...channel.survey import check_data_set
 from ...errors import InputError
 from ...scenario import Scenario
@@ -81,6 +80,8 @@ def _matched(writer: Writer, job: Job) -> tuple[Job, Header]:
     k = job.link.outline.k if job.link else None
     header = Header.new(job.scenario, job.seed, job.decoder, job.frames, k)
     if writer.header is None:
+        from ...channel.raytracing import traced
+
         header = replace(header, scenario=traced(job.scenario))
     else:
         header = writer.header.joined(header, str(writer.folder))
