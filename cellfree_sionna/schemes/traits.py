@@ -23,14 +23,14 @@ class Setup(NamedTuple):
     num_users: int  #: each stream counts
     bits_per_symbol: int
     on_grid: bool = False  #: whether the channel varies within the codeword
+    has_harq: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Setup":
         network, frame = scenario.network, scenario.frame
         num_streams = network.num_users * frame.streams_per_user
-        return cls(
-            network.num_aps, network.num_ap_antennas, num_streams, frame.bits_per_symbol, frame.on_grid
-        )
+        sizes = network.num_aps, network.num_ap_antennas, num_streams, frame.bits_per_symbol
+        return cls(*sizes, frame.on_grid, frame.max_transmissions > 1)
 
 
 @dataclass(frozen=True)

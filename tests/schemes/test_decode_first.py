@@ -8,7 +8,7 @@ from sionna.phy.mapping import Mapper
 from sionna.phy.nr import TBEncoder
 from sionna.phy.ofdm import ResourceGrid, ResourceGridMapper
 
-from cellfree_sionna import CellFreeDetector, InputError, Scenario, SoftTBDecoder
+from cellfree_sionna import CellFreeDetector, InputError, Scenario, SoftTBDecoder, run_study
 from cellfree_sionna.schemes.decode_first.outputs import wanted_depth
 from tests.processing.frames import receive
 from tests.support import normal, tiny, view_of
@@ -130,3 +130,9 @@ def test_transport_blocks_of_two_streams_on_a_grid():
         assert_array_equal(np.all((found.info.numpy() > 0) == bits, 2), [passed] * 2)
     with pytest.raises(InputError, match="needs a decoder"):
         CellFreeDetector(grid, 2, "all", "decode-first")(y, h, 0.0, 1.0)
+
+
+def test_harq_is_refused_before_a_study_starts(tmp_path):
+    with pytest.raises(InputError, match="soft buffer"):
+        run_study(tiny(frame__max_transmissions=2), tmp_path / "out", "all", "decode-first", frames=2)
+    assert not (tmp_path / "out").exists()

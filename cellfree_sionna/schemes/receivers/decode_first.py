@@ -16,11 +16,16 @@ from ...signals.observation import Slot
 from ..decode_first.delivery import DecodingAps, strongest_links
 from ..decode_first.outputs import request_outputs
 from ..decode_first.residuals import request_residuals
-from ..traits import DEMAPPING, built_in
+from ..traits import DEMAPPING, Setup, built_in
 from ..view import View
 
 
-@built_in(iterative=False, reads=(*DEMAPPING, "outer_iterations", "combiner"))
+def _obstacle(setup: Setup, **_: object) -> str | None:
+    reason = "it hands the CPU decoded bits in place of LLRs, which HARQ's soft buffer must not add up"
+    return f"{reason}. Set frame.max_transmissions = 1, or use another receiver" if setup.has_harq else None
+
+
+@built_in(iterative=False, reads=(*DEMAPPING, "outer_iterations", "combiner"), obstacle=_obstacle)
 def decode_first(
     view: View,
     *,
@@ -45,11 +50,6 @@ def decode_first(
     """
     if under_xla():
         raise InputError("decode-first decides from the data what to compute, so it cannot run under XLA.")
-    if view.layers.scenario and view.layers.scenario.frame.max_transmissions > 1:
-        raise InputError(
-            "decode-first hands the CPU decoded bits in place of LLRs, which a soft buffer must not add up. "
-            "Set frame.max_transmissions = 1, or use another receiver."
-        )
     budget = None if capacity is None else Budget(view.fronthaul, capacity, view.selector_traffic)
     decoding_aps = DecodingAps(view, strongest_links(view, aps), budget)
     known = decoding_aps.deliver()
