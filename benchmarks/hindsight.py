@@ -30,12 +30,12 @@ def _study(name: str, given: argparse.Namespace, changes: dict[str, object], **s
 
 def _row(name: str, users: pd.DataFrame) -> list[str]:
     drops = users.groupby("trial")[["goodput", "se"]].mean()
-    goodput = pd.Series(statistics.mean(drops.goodput.to_numpy()).named("mean"))
+    goodput = pd.Series(statistics.mean(drops.goodput.to_numpy()).named("goodput"))
     share = pd.Series(statistics.compare(drops.goodput.to_numpy(), drops.se.to_numpy()).ratio.named("share"))
     return [
         name,
         f"{users.block_errors.sum() / users.blocks.sum():.3f}",
-        with_interval(goodput, "mean", ".2f"),
+        with_interval(goodput, "goodput", ".2f"),
         f"{users.goodput.quantile(0.05):.2f}",
         with_interval(share, "share", ".3f"),
     ]
