@@ -32,7 +32,7 @@ from ..numerics.linalg import dimensions
 from ..numerics.seeds import as_seed
 from ..numerics.symbolic import as_record, layers_inside, serializable, without_autograph
 from ..numerics.types import Seed, TensorLike
-from ..schemes.registry import SELECTORS, check_loop_is_used, default_receiver, parse_receiver
+from ..schemes.registry import SELECTORS, check_downlink_selectors, default_receiver, parse_receiver
 from ..signals.deployment import Deployment
 from ..signals.observation import Observation, Slot
 from .own_layers import (
@@ -159,7 +159,7 @@ class CellFreeLink(Layer, keras.Model):
         else:
             selecting = SELECTORS.parse(selector, scenario)
         receiving = parse_receiver(receiver, scenario)
-        check_loop_is_used(scenario, [selecting])
+        check_downlink_selectors(scenario, [selecting])
         # A fast decoder of the user's own brings the other kernels with it.
         mode = "fast" if isinstance(decoder, FastLDPC5GDecoder) else "sionna"
         mode = decoder if isinstance(decoder, str) else mode

@@ -123,7 +123,8 @@ def selector_scheme(
         given_layer("selector", layer, LLRMAPSelector, precision).check_fits(bits_per_symbol, scenario)
     name = type(layer).__name__ if isinstance(layer, keras.Layer) else getattr(layer, "__name__", "a layer")
     # The name of a scheme decides whether it is shown the truth, which a layer never is.
-    return Scheme(name, "a layer", _LayerSelector(layer, name), {}, None, Traits())
+    traits = Traits(follows_frame=isinstance(layer, LLRMAPSelector))
+    return Scheme(name, "a layer", _LayerSelector(layer, name), {}, None, traits)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pkgutil
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -208,10 +208,20 @@ def parse_receiver(text: str, scenario: Scenario) -> Scheme:
     return scheme
 
 
-def check_loop_is_used(scenario: Scenario, selectors: Iterable[Scheme]) -> None:
-    """In the downlink, only the APs of an LLR selector iterate."""
-    demaps = (scheme.traits.reads is None or "variance" in scheme.traits.reads for scheme in selectors)
-    if scenario.frame.direction == "uplink" or any(demaps):
+def check_downlink_selectors(scenario: Scenario, selectors: Collection[Scheme]) -> None:
+    if scenario.frame.direction == "uplink":
+        return
+    following = [scheme.text for scheme in selectors if scheme.traits.follows_frame]
+    if following and not scenario.frame.on_grid:
+        # From this one line, so that Python shows it once for a study and all its links.
+        warnings.warn(
+            f"The links of {', '.join(following)} follow each frame's fading, but the precoders are scaled "
+            "as if they stayed. So an AP's mean power misses power.ap_mw, and with mr it is "
+            "higher. To compare at equal powers, use a selector that goes by the gains, such as llsf.",
+            stacklevel=1,
+        )
+    # Only the APs of an LLR selector iterate.
+    if any(scheme.traits.reads is None or "variance" in scheme.traits.reads for scheme in selectors):
         return
     changed = scenario.changed()
     for key in ("receiver.outer_iterations", "receiver.feedback", "receiver.variance"):

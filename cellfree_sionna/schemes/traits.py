@@ -39,6 +39,7 @@ class Traits:
     distributed: bool = False  #: a receiver whose SE is the LSFD bound
     downlink: bool = False  #: a precoder
     mixed_modulations: bool = False  #: a receiver whose users may each have a modulation of their own
+    follows_frame: bool = False  #: a selector that chooses anew from each received frame
     name: str | None = None  #: in place of the function's, whose underscores become hyphens
     names: tuple[str, ...] = ()  #: of several schemes in one function, which then takes `name`
     exclusive: tuple[str, ...] = ()  #: options of which at most one may be given

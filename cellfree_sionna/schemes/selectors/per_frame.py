@@ -17,13 +17,13 @@ from ..view import View
 from .long_term import lecg, llsf
 
 
-@built_in(reads=LLR_STEP)
+@built_in(reads=LLR_STEP, follows_frame=True)
 def llr_m(view: View, *, mean: Mean = "db") -> Selection:
     """The paper's selector: the LLR step on the users whose gain reaches their AP's `mean`, (16)."""
     return view.select_with(_stock_layer(view.precision, mean=mean))
 
 
-@built_in(reads=(*LLR_STEP, "initial_access"), exclusive=("share", "aps_per_user"))
+@built_in(reads=(*LLR_STEP, "initial_access"), exclusive=("share", "aps_per_user"), follows_frame=True)
 def llr_llsf(
     view: View, *, share: Share | None = None, aps_per_user: LinksPerUser | None = None
 ) -> Selection:
@@ -31,7 +31,7 @@ def llr_llsf(
     return _llr_step(view, llsf(view, share=share, aps_per_user=aps_per_user))
 
 
-@built_in(reads=(*LLR_STEP, "initial_access"), exclusive=("share", "aps_per_user"))
+@built_in(reads=(*LLR_STEP, "initial_access"), exclusive=("share", "aps_per_user"), follows_frame=True)
 def llr_lecg(
     view: View, *, share: Share | None = None, aps_per_user: LinksPerUser | None = None
 ) -> Selection:
@@ -39,7 +39,7 @@ def llr_lecg(
     return _llr_step(view, lecg(view, share=share, aps_per_user=aps_per_user))
 
 
-@built_in(reads=DEMAPPING, exclusive=("target", "aps_per_user"))
+@built_in(reads=DEMAPPING, exclusive=("target", "aps_per_user"), follows_frame=True)
 def llr_target(
     view: View, *, share: Share = SHARE, target: Target | None = None, aps_per_user: LinksPerUser = 2.0
 ) -> Selection:
@@ -52,7 +52,7 @@ def llr_target(
     return view.select_with(layer, candidates)
 
 
-@built_in(reads=ESTIMATES, exclusive=("target", "aps_per_user"))
+@built_in(reads=ESTIMATES, exclusive=("target", "aps_per_user"), follows_frame=True)
 def sinr_target(
     view: View,
     *,

@@ -14,7 +14,7 @@ from ...schemes.registry import (
     SELECTORS,
     Registry,
     Scheme,
-    check_loop_is_used,
+    check_downlink_selectors,
     default_receiver,
     parse_receiver,
 )
@@ -86,7 +86,7 @@ class Job:
             whole_number("frames", frames, most=MOST_FRAMES),
         )
         check_number_of_points(len(job.selectors) * len(job.receivers) * len(job.snrs_db))
-        check_loop_is_used(scenario, job.selectors.values())
+        check_downlink_selectors(scenario, job.selectors.values())
         return job
 
     @classmethod
