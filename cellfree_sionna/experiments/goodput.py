@@ -1,5 +1,6 @@
 """What the users of `paper` really get, with link adaptation and HARQ, beside the bounds on it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from .paper_studies import SNR_DB
 from .simulations import Simulations, TableAndFigure
 
 _FRAMES = 20
-_ADAPTIVE = {"frame.target_bler": 0.1, "frame.max_transmissions": 4, "frame.mcs_table": 2}
+_ADAPTIVE: dict[str, object] = {"frame.target_bler": 0.1, "frame.max_transmissions": 4, "frame.mcs_table": 2}
 _ITERATING = _ADAPTIVE | {"receiver.combiner": "l-mmse", "receiver.weights": "optimal"}
 #: The bounds are those of linear receivers, so the levels of cooperation cancel nothing.
 _LINEAR = _ITERATING | {"receiver.outer_iterations": 1}
@@ -23,7 +24,7 @@ _LINEAR = _ITERATING | {"receiver.outer_iterations": 1}
 class _Case(NamedTuple):
     selector: str
     receiver: str
-    changes: dict[str, object]
+    changes: Mapping[str, object]
     against: str | None = None  #: the case with whose goodput it is compared, on the same drops
     scenario: str = "paper"
     snr_db: float | None = None
@@ -104,5 +105,6 @@ def _row(name: str, results: dict[str, _Result]) -> dict[str, object]:
 
 def _cdf(axes: Axes, rates: pd.Series, label: str | None, index: int, dashes: str) -> None:
     share = np.arange(1, len(rates) + 1) / len(rates)
-    style = look(index) | {"linestyle": dashes, "markevery": 0.15} | ({} if label else {"marker": None})
+    style = look(index)
+    style |= {"linestyle": dashes, "markevery": 0.15, "marker": style["marker"] if label else None}
     axes.plot(np.sort(rates), share, label=label, **style)
