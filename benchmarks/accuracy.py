@@ -39,39 +39,33 @@ def cheaper_decoders(trials: int = 150) -> str:
     return markdown_table([*header, "Links, 10 dB"], rows)
 
 
-def few_draws(deployments: int = 4, many: int = 1200) -> str:
+def few_draws(drops: int = 4, many: int = 1200) -> str:
     from cellfree_sionna import CellFreeLink, LocalMMSECombiner, LSFDCombiner
-    from cellfree_sionna.metrics.spectral import lsfd_sinr, rate
+    from cellfree_sionna.metrics.spectral import rate
 
     rows, frame = [], Scenario.load("paper").frame
-    for selector in ("llsf:aps_per_user=2", "llsf", "all"):
-        link, se = CellFreeLink("paper", selector, "lsfd", "fast"), []
-        for seed in range(deployments):
+    layers = [LSFDCombiner(num_draws=number, compiled=True) for number in (60, many)]
+    cases = ("llsf:aps_per_user=2", 4), ("llsf", 4), ("all", 4), ("llsf", 1), ("all", 1)
+    for selector, num_antennas in cases:
+        scenario = Scenario.load("paper", {"network.num_ap_antennas": num_antennas})
+        link, se = CellFreeLink(scenario, selector, "lsfd", "fast"), []
+        for seed in range(drops):
             details = link.details(1, 10.0, seed=seed)
-            layers = [LSFDCombiner(num_draws=number, compiled=True) for number in (60, many)]
             few, exact = (
                 layer.moments(LocalMMSECombiner(), details.observation, details.serving, [seed, 1 + index])
                 for index, layer in enumerate(layers)
             )
             sinrs = (
-                lsfd_sinr(scored, layers[0].weights_for(fitted))
+                layers[0].use_and_then_forget_sinr(scored, layers[0].weights_for(fitted))
                 for fitted, scored in ((few, few), (few, exact), (exact, exact))
             )
             se.append([np.mean(rate(sinr, frame.num_pilots, frame.coherence_length)) for sinr in sinrs])
-        reported, earned, best = np.mean(se, 0)
-        rows.append(
-            (
-                f"`{selector}`",
-                f"{reported:.3f}",
-                f"{earned:.3f}",
-                f"{best:.3f}",
-                f"{reported / earned - 1:+.1%}",
-            )
-        )
-    header = [f"Mean SE, `paper`, 10 dB, {deployments} deployments", "Reported (60 draws)"]
-    return markdown_table(
-        [*header, f"Those weights on {many:,} fresh draws", f"Fitted on {many:,}", "Bias"], rows
-    )
+        reported, earned, _ = means = np.mean(se, 0)
+        figures = [*(f"{mean:.3f}" for mean in means), f"{reported / earned - 1:+.1%}"]
+        rows.append([f"`{selector}`", num_antennas, *figures])
+    header = [f"Mean SE, `paper`, 10 dB, {drops} drops", "Antennas per AP", "Reported"]
+    header += [f"Those weights on {many:,} new realizations", f"Fitted on {many:,}", "Bias"]
+    return markdown_table(header, rows)
 
 
 if __name__ == "__main__":

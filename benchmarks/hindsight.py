@@ -18,8 +18,8 @@ _SETTINGS = {
     "power.exponent": 0,
     "frame.num_data_symbols": 196,
 }
-#: The target BLER and the most transmissions of each adaptive case
-_CASES = (0.1, 1), (0.1, 4), (0.3, 4), (0.5, 4), (0.7, 4), (0.9, 4)
+#: The target BLER, the most transmissions and the MCS table of each adaptive case
+_CASES = (0.1, 1, 1), (0.1, 4, 1), (0.3, 4, 1), (0.5, 4, 1), (0.7, 4, 1), (0.3, 4, 2), (0.5, 4, 2)
 
 
 def _study(name: str, given: argparse.Namespace, changes: dict[str, object], **sweep: list[int]) -> Study:
@@ -55,10 +55,11 @@ def main(given: argparse.Namespace) -> None:
         _row("The best MCS per user with a BLER of at most 0.1", _best_per_user(reliable)),
         _row("The best MCS per user", _best_per_user(fixed)),
     ]
-    for target, transmissions in _CASES:
-        changes = {"frame.target_bler": target, "frame.max_transmissions": transmissions}
-        users = _study(f"adaptive-{target}-{transmissions}", given, changes).users
-        rows.append(_row(f"`target_bler` {target}, `max_transmissions` {transmissions}", users))
+    for target, transmissions, table in _CASES:
+        values = {"target_bler": target, "max_transmissions": transmissions, "mcs_table": table}
+        changes = {f"frame.{key}": value for key, value in values.items()}
+        users = _study(f"adaptive-{target}-{transmissions}-{table}", given, changes).users
+        rows.append(_row(f"Target {target}, up to {transmissions} transmissions, table {table}", users))
     size = f"{given.drops} drops of {given.frames} frames, with a mean SE of {users.se.mean():.2f}"
     header = [size, "BLER", "Mean goodput", "5th percentile", "Share of the SE"]
     write_report("hindsight", markdown_table(header, rows), timed=False)
