@@ -39,6 +39,14 @@ _LEVELS = {
     ),
     "Level 1, small cells": _Case("small-cell", "centralized-ic", _LINEAR),
 }
+#: A cautious target costs most where the SINR varies most, so the levels are also ranked at a bold one.
+_BOLD_LEVELS = {
+    f"{name}, target 0.5": case._replace(
+        changes={**case.changes, "frame.target_bler": 0.5},
+        against=case.against and f"{case.against}, target 0.5",
+    )
+    for name, case in _LEVELS.items()
+}
 _ITERATIONS = {
     "soft-ic, 1 iteration": _Case("all", "soft-ic", _LINEAR, "Level 3, LSFD"),
     "soft-ic, 3 iterations": _Case("all", "soft-ic", _ITERATING, "soft-ic, 1 iteration"),
@@ -49,7 +57,7 @@ _SELECTORS = {
     for scenario in ("paper", "paper-literal")
     for selector, against in (("llsf", None), ("llr-m", f"llsf, {scenario}"))
 }
-_CASES = _LEVELS | _ITERATIONS | _SELECTORS
+_CASES = _LEVELS | _ITERATIONS | _SELECTORS | _BOLD_LEVELS
 
 
 class _Result(NamedTuple):

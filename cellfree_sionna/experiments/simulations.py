@@ -19,6 +19,8 @@ from ..study.run import run_study
 Group = tuple[Sequence[str], Sequence[str]]
 #: What a figure's function returns
 TableAndFigure = tuple[pd.DataFrame, Figure]
+#: A longer one would crowd out the progress bar.
+_LONGEST_LABEL = 32
 
 
 class RunOptions(TypedDict, total=False):
@@ -57,10 +59,11 @@ class Simulations:
         changed = (f"{key.split('.')[1]}-{value}" for key, value in (changes or {}).items())
         name = "_".join([scenario, *changed])
         folder, settings = self.out / "studies" / name, Scenario.load(scenario, changes)
+        label = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 3] + "..."
         for selectors, receivers in groups:
             # The groups share one scenario on purpose, also those that do not read one of its keys.
             quietly = warnings.catch_warnings(action="ignore", category=UnreadKeyWarning)
-            with quietly, self.progress(name, self.trials) as report:
+            with quietly, self.progress(label, self.trials) as report:
                 run_study(
                     settings,
                     folder,
