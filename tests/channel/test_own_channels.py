@@ -118,7 +118,9 @@ def test_a_model_with_a_topology_offers_its_drops():
     with pytest.raises(InputError, match="set_topology"):
         CellFreeLink(tiny(), channel_model=model)
     model.set_topology(*cell_free_topology(2, 5, 4, 200.0))
-    deployment, h = ModelChannels(with_channel_model(tiny(), model), tf.complex64).draw(6, as_seed(0))
+    with pytest.warns(UserWarning, match="UMi takes the horizontal distance"):
+        channels = ModelChannels(with_channel_model(tiny(), model), tf.complex64)
+    deployment, h = channels.draw(6, as_seed(0))
     assert len(np.unique(deployment.gain, axis=0)) == 2 and len(np.unique(h, axis=0)) == 6
     assert np.mean(np.mean(abs(h) ** 2, (2, 4, 5, 6)) / deployment.gain) == pytest.approx(1, abs=0.3)
 

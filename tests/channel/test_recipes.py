@@ -15,7 +15,7 @@ from tests.support import ROOT, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(the result rests on|are left out|at a fixed SNR)")
 PAGE = (ROOT / "docs/data.md").read_text("utf-8")
-CHEAP = {"frame.num_pilots": 4, "receiver.outer_iterations": 1}
+CHEAP = {"frame.num_pilots": 4}
 POOL = {"network.draw_users": True, "network.num_users": 8}
 
 

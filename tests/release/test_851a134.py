@@ -79,6 +79,7 @@ def test_a_study_opens_whole(name):
     assert_same_table(study.users.astype(users.dtypes.to_dict()), users)
 
 
+@pytest.mark.filterwarnings("ignore:Changing receiver.outer_iterations has no effect")
 def test_the_sweep_resumes_with_the_releases_counts(program, tmp_path):
     folder = shutil.copytree(STORED / "sweep", tmp_path / "study")
     program.sweep(SCENARIO, folder, trials=4)

@@ -50,6 +50,7 @@ def program(monkeypatch):
     return runpy.run_path(str(PROGRAM))
 
 
+@pytest.mark.filterwarnings("ignore:The max-min powers are fitted to only 6 realizations")
 def test_the_program_gives_the_releases_numbers(program):
     found = program["results"](STORED)
     with np.load(STORED / "results.npz") as stored:
