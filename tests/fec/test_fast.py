@@ -34,7 +34,7 @@ def noisy(encoder, count, ebno_db, seed=0):
 def test_it_decides_as_sionna_does(k, n, interleaver, ebno_db, count):
     encoder = LDPC5GEncoder(k, n, interleaver)
     bits, llr = noisy(encoder, count, ebno_db)
-    theirs = (tf.function(sionna_decoder(encoder), jit_compile=True)(llr).numpy() == bits).all(1)
+    theirs = (sionna_decoder(encoder)(llr).numpy() == bits).all(1)
     assert 0.05 < theirs.mean() < 0.99, "The test needs both failures and successes"
     ours = (FastLDPC5GDecoder(encoder)(llr).numpy() == bits).all(1)
     assert ours[theirs].mean() >= 0.999

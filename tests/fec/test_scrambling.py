@@ -60,7 +60,7 @@ LONE_PILOTS = SCRAMBLED.replace({"frame.num_pilots": 4})
         (LONE_PILOTS, "all", "decode-first", "fast"),
         (LONE_PILOTS, "llr-llsf", "centralized-ic", FastLDPC5GDecoder(LDPC5GEncoder(32, 64))),
         (
-            LONE_PILOTS.replace({"frame.direction": "downlink", "network.num_ap_antennas": 8}),
+            LONE_PILOTS.replace({"frame.direction": "downlink", "network.num_ap_antennas": 4}),
             "all",
             None,
             "fast",

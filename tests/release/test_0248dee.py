@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import cellfree_sionna
 from cellfree_sionna.schemes.registry import RECEIVERS, SELECTORS
-from tests.support import cellfree
+from tests.release.test_fb5de3f import run_command
 
 PROGRAM = Path(__file__).parent / "program.py"
 STORED = PROGRAM.parent / "0248dee"
@@ -24,9 +24,13 @@ def known_to_keras():
     return [getattr(cellfree_sionna, name) for name in cellfree_sionna.__all__]
 
 
-def test_the_program_gives_the_releases_numbers(monkeypatch):
+@pytest.fixture(autouse=True)
+def forgetting_the_programs_schemes(monkeypatch):
     for registry in (SELECTORS, RECEIVERS):
         monkeypatch.setattr(registry, "entries", dict(registry.entries))
+
+
+def test_the_program_gives_the_releases_numbers():
     found = runpy.run_path(str(PROGRAM))["results"](STORED / "scenario.toml")
     with np.load(STORED / "results.npz") as stored:
         assert set(found) == set(stored)
@@ -52,8 +56,7 @@ def test_the_study_resumes_with_the_releases_counts(tmp_path):
         "--selector llr-m,near:db=6 --receiver soft-ic --receiver weighted --snr-db -5:0:5 --seed 4 "
         "--set frame.coderate=0.6 --decoder fast --max-errors 100 --batch-size 2 --trials 6"
     )
-    done = cellfree("run", STORED / "scenario.toml", "--plugin", PROGRAM, "--out", study, *flags.split())
-    assert done.returncode == 0, done.stderr
+    run_command("run", STORED / "scenario.toml", "--plugin", PROGRAM, "--out", study, *flags.split())
     found, stored = pd.read_csv(study / "summary.csv"), pd.read_csv(STORED / "summary_of_6_trials.csv")
     assert set(stored) <= set(found)
     measured = [name for name in stored if not name.endswith(("_low", "_high"))]

@@ -46,7 +46,9 @@ def precoders(layer, moments, seen, power, budget):
 )
 def test_no_ap_exceeds_its_budget_and_users_get_the_stated_gains(name, rule):
     (first, serving, seen, h), layer = frames(6000), CellFreePrecoder(name, 4000, compiled=True)
-    moments, budget = layer.moments(first, serving, seed=2), 20 * float(np.max(first.power))
+    # The loop over so many realizations is much faster in a graph.
+    moments = tf.function(lambda: layer.moments(first, serving, seed=2), autograph=False)()
+    budget = 20 * float(np.max(first.power))
     options = {"num_pilots": 2} if rule == "equal" else {}
     power = 1e9 if rule == "too much" else layer.allocate(moments, first.gain, budget, rule, **options)
     w = precoders(layer, moments, seen, power, budget).numpy()
@@ -108,6 +110,7 @@ def test_precoded_pilots_give_the_stated_error():
     assert np.all(error < 0.9 * np.diag(known.variance[0]))
 
 
+@pytest.mark.filterwarnings("ignore:The links of llr-m follow each frame's fading")
 def test_a_study_compares_precoders_and_counts_what_the_link_gets_wrong(tmp_path):
     scenario, names = downlink(), ["mr", "mr:gain=genie", "p-mmse:power=max-min"]
     study = run_study(scenario, tmp_path, "llr-m", names, 3.0, 40)
@@ -122,7 +125,7 @@ def test_a_study_compares_precoders_and_counts_what_the_link_gets_wrong(tmp_path
 
 
 def test_silent_users_get_no_power_and_the_link_saves(tmp_path):
-    link = CellFreeLink(downlink(network__num_ap_antennas=8), "llsf", "l-mmse:gain=pilots", "fast")
+    link = CellFreeLink(downlink(network__num_ap_antennas=4), "llsf", "l-mmse:gain=pilots", "fast")
     found = link.details(2, 25.0, active=[1, 0, 1, 0], seed=1)
     assert_array_equal(found.bits_hat[-1], found.bits)
     assert_array_equal(found.se > 0, [[True, False, True, False]] * 2)
