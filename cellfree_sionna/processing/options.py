@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 from pydantic.fields import FieldInfo
 
 from ..scenario.section import NOT_A_FLAG, Section
@@ -32,3 +32,6 @@ Basis = Literal["antenna", "eigen"]
 
 class Options(Section):
     """The options that follow a scheme's name, after colons."""
+
+    # A scheme's options are made from its function, so pydantic would search long for their source in vain.
+    model_config = ConfigDict(use_attribute_docstrings=False)

@@ -15,6 +15,7 @@ from sionna.phy import Block, mimo
 from ...numerics.control_flow import largest_divisor
 from ...numerics.linalg import dimensions
 from ...numerics.small_matrices import channels_first
+from ...numerics.symbolic import without_autograph
 from ...processing.options import Basis, Bits, StepCount, within
 from ...signals.feedback import Detection, Detector, Feedback
 from ..traits import ESTIMATES, ITERATING, Setup, built_in
@@ -132,6 +133,7 @@ def _on_all_aps(
     h_of_chunk = tf.range(dimensions(y)[0]) // (num_symbols // chunk if num_channels == 1 else 1)
     noise = tf.eye(rows, batch_shape=[1], dtype=y.dtype)
 
+    @without_autograph
     def detect_chunk(parts: tuple[tf.Tensor, ...]) -> tf.Tensor:
         y, index, *prior = parts
         return tf.cast(detector(y, h[index], noise, *prior), real)

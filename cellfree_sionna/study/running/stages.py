@@ -4,7 +4,7 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar, cast
 
@@ -68,9 +68,14 @@ class _Graph:
         self._result_leaves = tf.nest.flatten(self.result)
         self.variables = self._function.variables
         forget_gradients(self._function.graph)
+        self._first_call, self._has_run = threading.Lock(), False
 
     def __call__(self, tensors: list[tf.Tensor]) -> object:
-        return _filled(self.result, self._result_leaves, self._function(*tensors))
+        # TensorFlow prepares a graph at its first call, and would do so in every thread that came meanwhile.
+        with nullcontext() if self._has_run else self._first_call:
+            results = self._function(*tensors)
+            self._has_run = True
+        return _filled(self.result, self._result_leaves, results)
 
 
 def _spec(value: object) -> object:
