@@ -65,7 +65,15 @@ def test_the_loop_with_a_kept_state_is_one_written_by_hand(kind):
     assert_array_equal(loop(True).decode(*slot.arguments), np.reshape(bits, [2, 2, -1]))
 
 
-def test_with_two_inner_iterations_it_fails_as_rarely_as_sionnas_loop():
+@pytest.fixture
+def without_compiling():
+    """For so few slots, XLA would take longer to compile Sionna's decoders than they take to run."""
+    tf.config.run_functions_eagerly(True)
+    yield
+    tf.config.run_functions_eagerly(False)
+
+
+def test_with_two_inner_iterations_it_fails_as_rarely_as_sionnas_loop(without_compiling):
     blers = on_the_same_slots(num_antennas=16, snr_db=-2.5, inner_iterations=2, slots=50)
     assert blers.kept.mean() == pytest.approx(blers.sionna.mean(), rel=0.1)
     assert blers.restarted.mean() > 1.5 * blers.kept.mean()
