@@ -59,7 +59,7 @@ def main(given: argparse.Namespace) -> None:
         values = {"target_bler": target, "max_transmissions": transmissions, "mcs_table": table}
         changes = {f"frame.{key}": value for key, value in values.items()}
         users = _study(f"adaptive-{target}-{transmissions}-{table}", given, changes).users
-        rows.append(_row(f"Target {target}, up to {transmissions} transmissions, table {table}", users))
+        rows.append(_row(f"Target {target}, table {table}" + ", HARQ" * (transmissions > 1), users))
     size = f"{given.drops} drops of {given.frames} frames, with a mean SE of {users.se.mean():.2f}"
     header = [size, "BLER", "Mean goodput", "5th percentile", "Share of the SE"]
     write_report("hindsight", markdown_table(header, rows), timed=False)
