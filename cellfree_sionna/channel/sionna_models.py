@@ -152,7 +152,7 @@ class _Snapshot:
         if h.shape[5] not in (1, num_symbols):
             raise InputError(
                 f"channel_model gave {h.shape[5]} time steps, and the frame takes {num_symbols}: one for "
-                "each OFDM symbol of a grid, or a single one for a static channel or a flat frame."
+                "each OFDM symbol of a grid, or a single one for a static channel or a coherence block."
             )
         return np.broadcast_to(h, [*h.shape[:5], *self.shape[4:]])
 

@@ -1,6 +1,6 @@
 """Linear algebra on matrices with a last axis of channels: [..., rows, columns, num_channels].
 
-A flat frame has one channel for all its symbols, and a resource grid has one per symbol. An axis of
+A coherence block has one channel for all its symbols, and a resource grid has one per symbol. An axis of
 size 1 broadcasts. Symbols are [..., rows, num_symbols]. With `compiled`, a kernel takes the place of
 TensorFlow where there are several channels.
 """

@@ -1,6 +1,6 @@
 """Joint detection of the users who are still missing, from whichever combiner outputs have arrived.
 
-Each output is one row of z = G x + noise, and so helps every user who leaks into it. On a flat frame the
+Each output is one row of z = G x + noise, and so helps every user who leaks into it. On a block the
 CPU refines G from the data, by expectation–maximisation. That is how it cancels decoded
 users whose gains were never sent.
 """

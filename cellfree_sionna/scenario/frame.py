@@ -31,9 +31,9 @@ class Frame(Section):
     direction: Literal["uplink", "downlink"] = "uplink"
     """Of the data: uplink or downlink. The pilots that give the APs their estimates are the uplink's."""
     num_pilots: Count = Field(default=12, le=100_000)
-    """Orthogonal pilots: symbols of a flat frame, or combs on a grid. More users than this share them."""
+    """Orthogonal pilots: symbols of a coherence block, or combs on a grid. More users than this share them."""
     num_data_symbols: Count = Field(default=128, le=400_000)
-    """Data symbols per flat frame. A grid sets them."""
+    """Data symbols per coherence block. A grid sets them."""
     bits_per_symbol: Count = Field(default=2, le=100)
     """2 is QPSK, 4 is 16-QAM, 6 is 64-QAM and 8 is 256-QAM."""
     coderate: Number = 0.5
@@ -51,7 +51,7 @@ class Frame(Section):
     scrambling: bool = False
     """Each user scrambles its code bits with a 5G sequence of its own."""
     num_subcarriers: Count | None = Field(default=None, le=8192)
-    """Makes the frame an OFDM grid of this width. Without it the frame is flat."""
+    """Makes the frame an OFDM grid of this width. Without it the frame is one coherence block."""
     num_ofdm_symbols: Count = Field(default=14, le=280)
     """The grid's length."""
     subcarrier_spacing_hz: Number = Field(default=30e3, ge=1, le=1e9)

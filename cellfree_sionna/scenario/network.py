@@ -74,7 +74,7 @@ class Network(Section):
     missing_links: Literal["refuse", "skip", "blocked"] = "refuse"
     """For channels that are NaN or marked as missing: refuse, skip their positions, or count as blocked."""
     static_channels: Literal["refuse", "snapshot", "line-of-sight"] = "refuse"
-    """For draws that hardly differ: refuse, treat each as a snapshot, or learn their line-of-sight."""
+    """For realizations that hardly differ: refuse, treat each as a snapshot, or learn the line of sight."""
     draw_users: bool = False
     """Treat the given users, also those of channels, as a pool from which each drop picks num_users."""
 

@@ -89,11 +89,11 @@ class Receiver(Section):
     """What the APs and the CPU compute."""
 
     combiner: Literal["lp-mmse", "l-mmse", "mr"] = "lp-mmse"
-    """The APs' filter: lp-mmse (suppresses served users), l-mmse (all users) or mr (none)."""
+    """The APs' combiner: lp-mmse (suppresses served users), l-mmse (all users) or mr (none)."""
     weights: Literal["partial", "optimal", "equal"] = "partial"
     """The CPU's LSFD weights: partial, optimal or equal."""
     variance: Literal["model", "frame"] = "model"
-    """Where a filter's error variance comes from: the model, or the frame's received power."""
+    """Where a combiner's error variance comes from: the model, or the frame's received power."""
     feedback: Literal["posterior", "extrinsic"] = "posterior"
     """Which LLRs of the decoder form the soft symbols: posterior or extrinsic."""
     known_phase: bool = False
@@ -113,7 +113,7 @@ class Receiver(Section):
     early_stop: bool = False
     """Let the fast decoder finish a codeword once it passes the parity checks."""
     moment_draws: Count = Field(default=60, ge=2, le=1_000_000)
-    """Fading draws from which the LSFD moments are estimated."""
+    """Channel realizations from which the LSFD statistics are estimated."""
     initial_access: Literal["share", "pilot"] = "share"
     """In llsf and lecg: share (each user takes its strongest APs) or pilot (each AP, a user per pilot)."""
     llr_mean: Literal["candidates", "users"] = "candidates"

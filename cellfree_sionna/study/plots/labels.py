@@ -41,6 +41,7 @@ _AXES = {
     "network.num_users": "Number of users",
     "network.num_ap_antennas": "Antennas per AP",
     "network.side_m": "Side of the area (m)",
+    "channel.speed_m_s": "Speed of the users (m/s)",
     "power.max_mw": "Largest transmit power (mW)",
     "frame.num_pilots": "Number of pilots",
     "frame.num_data_symbols": "Data symbols per frame",
