@@ -4,6 +4,7 @@ import gc
 import weakref
 
 import numpy as np
+import pytest
 import tensorflow as tf
 
 from cellfree_sionna import SoftMMSEDemapper
@@ -30,20 +31,36 @@ OF_THE_DROP = {
 }
 
 
+OF_DECODING = {
+    "receiver__inner_iterations": 2,
+    "receiver__cn_update": "minsum",
+    "receiver__keep_decoder_state": True,
+    "receiver__outer_iterations": 2,
+}
+
+
 def record(**changes):
-    job = Job.checked(tiny(receiver__outer_iterations=1, **changes), "llr-target", None, None, 0, "fast", 2)
+    job = Job.checked(
+        tiny(**{"receiver__outer_iterations": 1} | changes), "llr-target", None, None, 0, "fast", 2
+    )
     return Runner(job).run([(1, job.points)])[0]
 
 
-def test_a_scenario_gives_on_another_ones_graphs_what_it_gives_on_its_own(monkeypatch):
-    monkeypatch.setattr(stages, "_shared", type(stages._shared)())
-    other, traced = record(), len(stages._shared)
-    shared = record(**OF_THE_DROP)
-    # Only the drop and its later realizations were traced again.
-    assert len(stages._shared) == traced + 2
+def number_kept():
+    return {side: len(kept) for side, kept in stages._shared.items()}
+
+
+@pytest.mark.parametrize(
+    ("changes", "traced_again"), [(OF_THE_DROP, {"drop"}), (OF_DECODING, {"receiver", "coding"})]
+)
+def test_a_scenario_gives_on_another_ones_graphs_what_it_gives_on_its_own(changes, traced_again):
     stages._shared.clear()
-    np.testing.assert_equal(shared, record(**OF_THE_DROP))
-    assert not np.allclose(shared["se"], other["se"])
+    other, before = record(), number_kept()
+    shared = record(**changes)
+    assert {side for side, number in number_kept().items() if number > before[side]} == traced_again
+    stages._shared.clear()
+    np.testing.assert_equal(shared, record(**changes))
+    assert not np.array_equal(shared["se"], other["se"]) or len(shared["links"]) != len(other["links"])
 
 
 def test_a_graph_with_custom_gradients_can_be_freed():

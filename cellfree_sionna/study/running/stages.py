@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -20,8 +20,8 @@ from ...scenario import Scenario
 from .quiet import POOL_THREADS
 
 _Step = TypeVar("_Step", bound=Callable[..., object])
-#: The process keeps this many graphs of built-in steps for later combinations and studies.
-_MOST_SHARED = 48
+#: Of each side, the process keeps this many graphs of built-in steps for later combinations and studies.
+_MOST_SHARED = {"drop": 8, "channel": 8, "coding": 12, "statistics": 8, "receiver": 24}
 #: Settings that act only through the gains, covariances and powers of a drop
 _OF_THE_DROP = (
     *("network.side_m", "network.ap_height_m", "network.wrap_around", "power.max_mw", "power.exponent"),
@@ -29,11 +29,16 @@ _OF_THE_DROP = (
     *("channel.azimuth_spread_deg", "channel.elevation_spread_deg", "channel.noise_figure_db"),
     *("channel.rice_factor_db", "channel.correlated_antennas"),
 )
+#: Settings of the decoder and of the loop around it
+_OF_DECODING = (
+    *("receiver.outer_iterations", "receiver.inner_iterations", "receiver.keep_decoder_state"),
+    *("receiver.early_stop", "receiver.feedback", "receiver.cn_"),
+)
 #: Settings that act only once the APs have their channel estimates
 _OF_DETECTION = (
-    *("receiver.combiner", "receiver.weights", "receiver.variance", "receiver.feedback", "receiver.cn_"),
-    *("receiver.outer_iterations", "receiver.inner_iterations", "receiver.keep_decoder_state"),
-    *("receiver.early_stop", "receiver.initial_access", "receiver.llr_mean", "power.ap_mw"),
+    *_OF_DECODING,
+    *("receiver.combiner", "receiver.weights", "receiver.variance"),
+    *("receiver.initial_access", "receiver.llr_mean", "power.ap_mw"),
 )
 #: For each side of the link, the beginnings of the keys that its steps do not read. Scenarios that differ
 #: only in these share the graphs. A new setting is read by all sides until it is listed here.
@@ -46,7 +51,7 @@ _UNREAD = {
 _SIDES = dict.fromkeys(("drop", "realization"), "drop")
 _SIDES |= dict.fromkeys(("operating_point", "propagate", "send_again"), "channel")
 _SIDES |= dict.fromkeys(("first_coding", "transmit", "acknowledge"), "coding")
-_SIDES |= dict.fromkeys(("select", "statistics", "receive"), "receiver")
+_SIDES |= {"select": "receiver", "statistics": "statistics", "receive": "receiver"}
 
 
 class _Graph:
@@ -73,9 +78,10 @@ class _Graph:
     def __call__(self, tensors: list[tf.Tensor]) -> object:
         # TensorFlow prepares a graph at its first call, and would do so in every thread that came meanwhile.
         with nullcontext() if self._has_run else self._first_call:
-            results = self._function(*tensors)
+            # An ordinary call would match each tensor to its spec again, which takes a tenth of a trial.
+            results = self._function.inference_fn.call_flat(*tensors, *self._function.captured_inputs)
             self._has_run = True
-        return _filled(self.result, self._result_leaves, results)
+        return _filled(self.result, self._result_leaves, results or ())
 
 
 def _spec(value: object) -> object:
@@ -91,7 +97,7 @@ def _filled(
     )
 
 
-_shared: OrderedDict[Hashable, _Graph] = OrderedDict()
+_shared: dict[str, OrderedDict[Hashable, _Graph]] = defaultdict(OrderedDict)
 _tracing = threading.RLock()
 
 
@@ -110,19 +116,19 @@ class Graphs:
         if key not in self._own:
             with _tracing:
                 if key not in self._own:
-                    self._own[key] = self._found_or_traced(key, self._settings.get(side or ""), *trace())
+                    self._own[key] = self._found_or_traced(key, side, *trace())
         return self._own[key]
 
-    @staticmethod
     def _found_or_traced(
-        key: Hashable, settings: str | None, step: Callable[..., object], specs: tuple[object, ...]
+        self, key: Hashable, side: str | None, step: Callable[..., object], specs: tuple[object, ...]
     ) -> _Graph:
-        if settings is None:
+        if side is None or side not in self._settings:
             return _Graph(step, specs)
-        key = key, settings, repr(specs)
-        _shared[key] = graph = _shared.pop(key, None) or _Graph(step, specs)
-        while len(_shared) > _MOST_SHARED:
-            _shared.popitem(last=False)
+        kept, key = _shared[side], (key, self._settings[side], repr(specs))
+        graph = kept.pop(key, None) or _Graph(step, specs)
+        kept[key] = graph
+        if len(kept) > _MOST_SHARED[side]:
+            kept.popitem(last=False)
         return graph
 
 
@@ -138,6 +144,10 @@ def _settings_by_side(scenario: Scenario, decoder: str) -> dict[str, str]:
     if scenario.hardware.calibration_deg and not scenario.frame.on_grid:
         # The users' long-term statistics are taken through the downlink's channel.
         unread["receiver"] = tuple(key for key in unread["receiver"] if key != "hardware.")
+    unread["statistics"] = unread["receiver"] + _OF_DECODING
+    if not scenario.frame.is_scheduled:
+        # Only a scheduler knows the decoder.
+        unread["coding"] += _OF_DETECTION
     has_arrays = any(isinstance(value, np.ndarray) for value in changed.values())
     if has_arrays or scenario.network.channels or scenario.channel.own_model:
         del unread["drop"], unread["channel"]
