@@ -167,6 +167,11 @@ class Study:
         The result has a row per SNR and per value of what else is swept, with both values, `difference` and
         `ratio` with 95% bounds, and `lower`: "first", "second" or "undecided".
         """
+        if str(metric).endswith("_p05"):
+            raise InputError(
+                f"The percentile '{metric}' has no paired interval. Compare the means, or read each scheme's "
+                "percentile from the summary."
+            )
         check_name("metric", metric, METRICS)
         named = [self._values_of(scheme) for scheme in (first, second)]
         if named[0].keys() != named[1].keys():

@@ -147,3 +147,14 @@ def test_a_summary_that_another_program_holds_open_gives_a_warning(tmp_path, mon
     with pytest.warns(UserWarning, match="summary.csv could not be replaced.*open in another program"):
         study.write_summary()
     assert study.is_summary_stale and not list(tmp_path.glob(".*.partial"))
+
+
+def test_a_formula_can_replace_the_title_and_the_axis_labels(study):
+    axes = study.plot("snr_db", "ber")
+    assert all(text.get_parse_math() for text in (axes.title, axes.xaxis.label, axes.yaxis.label))
+    assert not study.plot("snr_db", "ber", title=ODD).title.get_parse_math()
+
+
+def test_a_percentile_is_not_compared(study):
+    with pytest.raises(InputError, match="no paired interval"):
+        study.compare(f"{BITS}=1", f"{BITS}=None", metric="goodput_p05")

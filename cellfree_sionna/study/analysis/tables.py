@@ -36,7 +36,7 @@ def as_text(value: object) -> str:
 def _means(wanted: object, cell: object) -> bool:
     """Whether what a user wrote, in Python or in a command, stands for the value of a cell."""
     if is_blank(cell) or cell == UNSET:
-        return is_blank(wanted) or str(wanted) in (UNSET, "off", "ideal")
+        return is_blank(wanted) or str(wanted) in (UNSET, "off", "ideal", "None")
     if isinstance(cell, bool):
         return str(wanted).lower() == str(cell).lower()
     return (number := as_number(cell)) is not None and number == as_number(wanted)

@@ -258,7 +258,7 @@ def _warn_of_few_frames(frames: int, table: pd.DataFrame) -> None:
     if frames < _FEWEST_FRAMES and table.goodput_p05.notna().any():
         warnings.warn(
             f"With {frames} frame{'s' * (frames > 1)} per drop, a user's goodput rests on few blocks, so its "
-            "percentiles mean little. Run a study with more frames.",
+            f"percentiles mean little. Run a study with more frames, at least {_FEWEST_FRAMES}.",
             stacklevel=4,
         )
 

@@ -14,7 +14,7 @@ from ..analysis.statistics import WORST
 from ..analysis.tables import UNSET
 from ..storage.records import POINT
 from .chart import Chart, Curve
-from .fitting import AS_TEXT, fit_labels, unwrapped
+from .fitting import AS_TEXT, fit_labels, shown_as_written, unwrapped
 from .style import (
     Look,
     add_grid,
@@ -140,8 +140,10 @@ def _draw(axes: Axes, chart: Chart, curves: list[Curve]) -> None:
     add_grid(axes)
     title = axes.get_title(rcParams["axes.titlelocation"])
     set_title(axes, _added(title, chart.title) if earlier and not chart.has_own_title else chart.title)
-    axes.set_xlabel(_added(axes.get_xlabel(), chart.x_label) if earlier else chart.x_label, **AS_TEXT)
-    axes.set_ylabel(_added(axes.get_ylabel(), chart.y_label) if earlier else chart.y_label, **AS_TEXT)
+    x_label = _added(axes.get_xlabel(), chart.x_label) if earlier else chart.x_label
+    y_label = _added(axes.get_ylabel(), chart.y_label) if earlier else chart.y_label
+    axes.set_xlabel(x_label, **shown_as_written(x_label))
+    axes.set_ylabel(y_label, **shown_as_written(y_label))
 
 
 def _added(earlier: str, text: str) -> str:

@@ -28,6 +28,11 @@ SMALLEST_FONT, _FEWEST_CHARACTERS = 6.0, 17
 MakeLegend = Callable[[int], Legend]
 
 
+def shown_as_written(text: str) -> _AsText:
+    """For a title or an axis label, which keeps these settings when the user later gives it a formula."""
+    return _AsText(parse_math="$" not in text, usetex=False)
+
+
 def unwrapped(text: str) -> str:
     """What stays of a text however it is broken into lines."""
     return "".join(text.split())

@@ -27,7 +27,15 @@ from matplotlib.transforms import Affine2D, ScaledTranslation
 from numpy.typing import ArrayLike
 
 from ..storage.disk import write_atomically
-from .fitting import AS_TEXT, SMALLEST_FONT, covers_data, fit_labels, widest_legend, wrap_within
+from .fitting import (
+    AS_TEXT,
+    SMALLEST_FONT,
+    covers_data,
+    fit_labels,
+    shown_as_written,
+    widest_legend,
+    wrap_within,
+)
 
 #: Keywords of matplotlib's `plot`, each of its own type
 Look = dict[str, Any]
@@ -109,7 +117,7 @@ def plain_log_axis(axis: Axis) -> None:
 
 
 def set_title(axes: Axes, text: str) -> None:
-    axes.set_title(text, fontsize=_font_size("axes.titlesize"), **AS_TEXT)
+    axes.set_title(text, fontsize=_font_size("axes.titlesize"), **shown_as_written(text))
 
 
 def set_figure_title(figure: Figure, text: str | None) -> None:
