@@ -21,7 +21,7 @@ _FAMILIES = [
     (BY_LLR, "llr-sum:bits={}", (1, 2, 3)),
     (BY_LLR, "lsfd:bits={}", (1, 2, 3)),
 ]
-#: The unquantised receivers on all APs, with the dashes of their lines
+#: The unquantized receivers on all APs, with the dashes of their lines
 _REFERENCES = {"soft-ic": ":", "centralized-ic": "--"}
 #: The other scenarios, which check the winner against the raw samples
 _CHECKS = ("small", "umi")
@@ -32,7 +32,7 @@ def _table(
     simulations: Simulations, scenario: str, families: list[tuple[str, str, tuple]]
 ) -> tuple[pd.DataFrame, Study]:
     """Each scheme's summary, with bounds on its bits and its BER over the references' on the same trials."""
-    receivers, family = {"all": list(_REFERENCES)}, {name: f"{name}, unquantised" for name in _REFERENCES}
+    receivers, family = {"all": list(_REFERENCES)}, {name: f"{name}, unquantized" for name in _REFERENCES}
     for selector, pattern, values in families:
         label = pattern.rpartition(":")[0] + ("" if selector == "all" else ", 2 APs per user")
         for name in map(pattern.format, values):
@@ -55,8 +55,8 @@ def _table(
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, limit: int) -> None:
-    quantised = rows[rows.fronthaul_bits.notna()]
-    for index, (label, curve) in enumerate(quantised.groupby("family", sort=False)):
+    quantized = rows[rows.fronthaul_bits.notna()]
+    for index, (label, curve) in enumerate(quantized.groupby("family", sort=False)):
         error_curve(axes, curve.fronthaul_bits / 1000, curve, "ber", str(label), look(index))
     for row in rows[rows.fronthaul_bits.isna() & (rows.ber > 0)].itertuples():
         axes.axhline(
