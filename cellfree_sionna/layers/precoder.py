@@ -152,6 +152,8 @@ class CellFreePrecoder(Layer):
         uplink's powers η are inside the arguments. The batch may hold several realizations or bundles of
         subcarriers of each frame. A user with several antennas counts as that many users.
 
+        Only a vector's mean energy is scaled, so how its length follows the fading is part of the scheme.
+
         Args:
             h_hat: √η ĥ, `[batch, num_aps, num_ap_antennas, num_users]`.
             error_covariance: η C, `[batch, num_aps, num_users, num_ap_antennas, num_ap_antennas]`.

@@ -31,7 +31,7 @@ class Frame(Section):
     direction: Literal["uplink", "downlink"] = "uplink"
     """Of the data: uplink or downlink. The pilots that give the APs their estimates are the uplink's."""
     num_pilots: Count = Field(default=12, le=100_000)
-    """Orthogonal pilots: symbols of a coherence block, or combs on a grid. More users than this share them."""
+    """Orthogonal pilots: symbols of a coherence block, or combs on a grid. Further users share them."""
     num_data_symbols: Count = Field(default=128, le=400_000)
     """Data symbols per coherence block. A grid sets them."""
     bits_per_symbol: Count = Field(default=2, le=100)
