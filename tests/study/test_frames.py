@@ -82,3 +82,9 @@ def test_a_file_gives_a_drop_other_realizations_of_its_own(tmp_path):
         drawn = [realization.h for realization in (drop.first, *later)]
         assert len({bool(np.abs(each).mean() > 10) for each in drawn}) == 1
         assert len({each.numpy().tobytes() for each in drawn}) > 2
+
+
+def test_the_tables_keep_the_order_in_which_the_schemes_were_given(tmp_path):
+    selectors, receivers = ["llsf", "all"], ["lsfd", "centralized-ic"]
+    final = run_study(tiny(), tmp_path, selectors, receivers, 0, 1).final
+    assert final[["selector", "receiver"]].values.tolist() == [[s, r] for s in selectors for r in receivers]

@@ -65,17 +65,18 @@ class Runner:
                 for _, _, point, outcome, pipeline in self._frames(seed, trial, points, 1)
             }
 
-    def _records(self, trial: int, points: list[Point]) -> Iterator[Record]:
-        job = self._job
+    def _records(self, trial: int, points: list[Point]) -> list[Record]:
+        """In the order of the `points`, which the tables and the plots keep."""
+        job, num_frames = self._job, self._warm_up + self._job.frames
         sums: dict[Point, DropSums] = defaultdict(lambda: DropSums(job.scenario.frame))
-        for drop, number, point, outcome, _ in self._frames(
-            job.seed, trial, points, self._warm_up + job.frames
-        ):
+        records: dict[Point, Record] = {}
+        for drop, number, point, outcome, _ in self._frames(job.seed, trial, points, num_frames):
             if number >= self._warm_up:
                 sums[point].add(outcome)
-            if number == self._warm_up + job.frames - 1:
+            if number == num_frames - 1:
                 key = {"seed": job.seed, "trial": trial} | point._asdict()
-                yield key | sums.pop(point).record(drop.deployment if trial == 0 else None)
+                records[point] = key | sums.pop(point).record(drop.deployment if trial == 0 else None)
+        return [records[point] for point in points]
 
     def _frames(
         self, seed: int, trial: int, points: list[Point], num_frames: int
