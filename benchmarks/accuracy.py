@@ -17,6 +17,12 @@ _CHEAPER = {
         "receiver.inner_iterations": 10,
     },
 }
+#: The selector, the combiner and the antennas per AP
+_BOUNDS = (
+    *((selector, "lp-mmse", 4) for selector in ("llsf:aps_per_user=2", "llsf", "all")),
+    ("all", "lp-mmse", 1),
+    ("all", "mr", 1),
+)
 
 
 def cheaper_decoders(trials: int = 150) -> str:
@@ -45,14 +51,17 @@ def few_draws(drops: int = 4, many: int = 1200) -> str:
 
     rows, frame = [], Scenario.load("paper").frame
     layers = [LSFDCombiner(num_draws=number, compiled=True) for number in (60, many)]
-    cases = ("llsf:aps_per_user=2", 4), ("llsf", 4), ("all", 4), ("llsf", 1), ("all", 1)
-    for selector, num_antennas in cases:
-        scenario = Scenario.load("paper", {"network.num_ap_antennas": num_antennas})
+    for selector, combiner, num_antennas in _BOUNDS:
+        scenario = Scenario.load(
+            "paper", {"network.num_ap_antennas": num_antennas, "receiver.combiner": combiner}
+        )
         link, se = CellFreeLink(scenario, selector, "lsfd", "fast"), []
         for seed in range(drops):
             details = link.details(1, 10.0, seed=seed)
             few, exact = (
-                layer.moments(LocalMMSECombiner(), details.observation, details.serving, [seed, 1 + index])
+                layer.moments(
+                    LocalMMSECombiner(combiner), details.observation, details.serving, [seed, 1 + index]
+                )
                 for index, layer in enumerate(layers)
             )
             sinrs = (
@@ -62,8 +71,8 @@ def few_draws(drops: int = 4, many: int = 1200) -> str:
             se.append([np.mean(rate(sinr, frame.num_pilots, frame.coherence_length)) for sinr in sinrs])
         reported, earned, _ = means = np.mean(se, 0)
         figures = [*(f"{mean:.3f}" for mean in means), f"{reported / earned - 1:+.1%}"]
-        rows.append([f"`{selector}`", num_antennas, *figures])
-    header = [f"Mean SE, `paper`, 10 dB, {drops} drops", "Antennas per AP", "Reported"]
+        rows.append([f"`{selector}`", f"`{combiner}`", num_antennas, *figures])
+    header = [f"Mean SE, `paper`, 10 dB, {drops} drops", "Combiner", "Antennas per AP", "Reported"]
     header += [f"Those weights on {many:,} new realizations", f"Fitted on {many:,}", "Bias"]
     return markdown_table(header, rows)
 
