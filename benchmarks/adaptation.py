@@ -6,7 +6,6 @@ import pstats
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from unittest.mock import patch
 
 import tensorflow as tf
@@ -16,7 +15,7 @@ from cellfree_sionna.study.running.job import Job
 from cellfree_sionna.study.running.runner import Runner
 from cellfree_sionna.study.storage.records import Record
 
-from .measuring import Ratio, ratio_table, write_report
+from .measuring import Ratio, ratio_table, resident_mb, write_report
 
 _ADAPTIVE = {"frame.target_bler": 0.1, "frame.max_transmissions": 4}
 
@@ -33,10 +32,6 @@ def _processor_seconds(work: Callable[[], object]) -> float:
     start = time.process_time()
     work()
     return time.process_time() - start
-
-
-def _resident_mb() -> float:
-    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
 
 
 def against_mean_mcs(selector: str, frames: int, drops: int) -> Ratio:
@@ -57,12 +52,12 @@ def against_mean_mcs(selector: str, frames: int, drops: int) -> Ratio:
 def graphs_and_memory(frames: int) -> str:
     """New drops bring new MCSs, and so would trace graphs if those depended on them."""
     _drop(_ADAPTIVE, "llsf", frames)(0)
-    before, longer = _resident_mb(), _drop(_ADAPTIVE, "llsf", 10 * frames)
+    before, longer = resident_mb(), _drop(_ADAPTIVE, "llsf", 10 * frames)
     with patch.object(tf, "function", wraps=tf.function) as tracing:
         longer(100)
     return (
         f"After a drop of {frames} frames, another of {10 * frames} frames traced {tracing.call_count} "
-        f"graphs, and took the process from {before:.0f} to {_resident_mb():.0f} MB.\n"
+        f"graphs, and took the process from {before:.0f} to {resident_mb():.0f} MB.\n"
     )
 
 

@@ -14,6 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import psutil
+
 from cellfree_sionna.study.analysis.tables import markdown_table
 from cellfree_sionna.study.running.limits import usable_cores
 
@@ -52,6 +54,10 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """TensorFlow's threads, the cores in use and the peak memory all belong to a process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def resident_mb() -> float:
+    return psutil.Process().memory_info().rss / 1e6
 
 
 def peak_bytes(command: list[str]) -> int:

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import psutil
 
 from cellfree_sionna import run_study
 from cellfree_sionna.study.running.quiet import load_tensorflow
 
-from .measuring import Ratio, in_new_process, ratio_table, write_report
+from .measuring import Ratio, in_new_process, ratio_table, resident_mb, write_report
 
 _SWEEPS = {
     "power.max_mw": np.geomspace(1, 100, 8).tolist(),
@@ -41,10 +40,10 @@ def _seconds(key: str | None) -> float:
 
 def _growth_mb(work: Callable[[], None], count: int) -> float:
     gc.collect()
-    before = psutil.Process().memory_info().rss
+    before = resident_mb()
     work()
     gc.collect()
-    return (psutil.Process().memory_info().rss - before) / 1e6 / count
+    return (resident_mb() - before) / count
 
 
 def _per_combination() -> float:
