@@ -72,18 +72,22 @@ def confirmed(
 
 def difference_from(job: Job, runners: Runners, known: Fingerprint) -> str | None:
     """A quick look, at one SNR, at code that was sent to a worker or made anew."""
+    return _difference_at(job, runners, known, known.probes[:1])
+
+
+def _difference_at(job: Job, runners: Runners, known: Fingerprint, repeated: list[Probe]) -> str | None:
+    """How the job's code differs from the `known` one, in its weights or in the `repeated` probes."""
     weights = _weights(job, runners, known.pair)
-    probes = [_probe(job, runners.of(job), known.pair, probe.snr_db) for probe in known.probes[:1]]
+    probes = [_probe(job, runners.of(job), known.pair, probe.snr_db) for probe in repeated]
     return known.difference(known.model_copy(update={"weights": weights, "probes": probes}))
 
 
 def _extended(job: Job, runners: Runners, stored: Fingerprint, where: object) -> Fingerprint:
     """Compare at the stored SNRs, and then take in those that the job adds."""
     runner, pair = runners.of(job), stored.pair
-    weights, old = _weights(job, runners, pair), {probe.snr_db: probe for probe in stored.probes}
-    probes = [_probe(job, runner, pair, snr_db) for snr_db in old]
-    if difference := stored.difference(stored.model_copy(update={"weights": weights, "probes": probes})):
+    if difference := _difference_at(job, runners, stored, stored.probes):
         raise _changed(job, pair, difference, where)
+    old = {probe.snr_db: probe for probe in stored.probes}
     if not old:
         warnings.warn(
             f"The stored trials of {job.name_of(pair)} in {where} come from code that gives other results "
